@@ -1,0 +1,13 @@
+"""What is raised or warned about when a file, or an option for reading it, is at fault."""
+
+
+class DataError(ValueError):
+    """A data file cannot be read or written as asked. The message names the place, the cause and the fix."""
+
+
+class MissingFileError(DataError, FileNotFoundError):
+    """A data file or folder does not exist."""
+
+
+class DataWarning(UserWarning):
+    """A file was read, but rows were lost or it had to be cut."""

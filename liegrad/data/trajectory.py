@@ -1,0 +1,69 @@
+"""One unbroken stretch of a rigid body's motion."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(eq=False, repr=False)
+class Trajectory:
+    """N samples at strictly increasing times. Every tensor is float64.
+
+    Attributes:
+        t: (N,) seconds from the first sample.
+        rotation: (N, 3, 3), body to world.
+        position: (N, 3) in the world frame.
+        angular_velocity: (N, 3) rad/s in the body frame, so that dR/dt = R hat(angular_velocity).
+        velocity: (N, 3) in the world frame, so that dp/dt = velocity.
+        inputs: (N, m). Row k is held from t[k] to t[k + 1].
+        input_names: the m names of the inputs.
+        name: tells this trajectory from the others that were read with it.
+        source: the recording that this is a piece of; `name` if not given. Keep the pieces of one source on one
+            side of a split.
+        start_ns: the first sample's stamp on the recording's own clock, in nanoseconds.
+        estimated: which of "angular_velocity" and "velocity" were estimated from the poses and not recorded.
+        warmup: how many leading samples have too little past for an estimate. Their estimated velocities are NaN,
+            so a rollout starts at this index or later.
+    """
+
+    t: Tensor
+    rotation: Tensor
+    position: Tensor | None = None
+    angular_velocity: Tensor | None = None
+    velocity: Tensor | None = None
+    inputs: Tensor | None = None
+    input_names: tuple[str, ...] = ()
+    name: str = "trajectory"
+    source: str = ""
+    start_ns: int = 0
+    estimated: tuple[str, ...] = ()
+    warmup: int = 0
+
+    def __post_init__(self) -> None:
+        self.source = self.source or self.name
+        if self.t.ndim != 1:
+            raise ValueError(f"t has shape {tuple(self.t.shape)}; expected (N,)")
+        if self.inputs is not None and not self.input_names:
+            self.input_names = tuple(f"u{i + 1}" for i in range(self.inputs.shape[-1]))
+        self.input_names = tuple(self.input_names)
+        vectors = dict.fromkeys(("position", "angular_velocity", "velocity"), (3,))
+        for key, shape in {"rotation": (3, 3), **vectors, "inputs": (len(self.input_names),)}.items():
+            value = getattr(self, key)
+            if value is not None and value.shape != (len(self), *shape):
+                raise ValueError(f"{key} has shape {tuple(value.shape)}; expected {(len(self), *shape)}")
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __repr__(self) -> str:
+        parts = [
+            key for key in ("position", "angular_velocity", "velocity", "inputs") if getattr(self, key) is not None
+        ]
+        span = float(self.t[-1] - self.t[0]) if len(self) else 0.0
+        return f"Trajectory({self.name!r}, {len(self)} samples, {span:.6g} s, {', '.join(['rotation', *parts])})"
+
+    @property
+    def stamps_ns(self) -> Tensor:
+        """(N,) int64: every sample's stamp on the recording's own clock, in nanoseconds."""
+        return (self.t.detach().double() * 1e9).round().to(torch.int64) + self.start_ns
