@@ -1,0 +1,41 @@
+"""The multilayer perceptron inside the built-in fields."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from numbers import Integral
+
+from torch import Tensor, nn
+
+_LAYERS: dict[str, type[nn.Module]] = {"tanh": nn.Tanh, "silu": nn.SiLU}
+_NAMES = {layer: name for name, layer in _LAYERS.items()}
+
+
+def check_count(name: str, value: int) -> int:
+    """``value`` as an int, if it is a whole number of channels."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 0:
+        raise ValueError(f"{name} must be a whole number, 0 or more, got {value!r}.")
+    return int(value)
+
+
+def perceptron(features: int, hidden: Sequence[int], outputs: int, activation: str) -> nn.Sequential:
+    """Linear layers of widths features → *hidden → outputs, with the activation between them."""
+    if activation not in _LAYERS:
+        raise ValueError(f"Unknown activation {activation!r}. Choose one of {', '.join(_LAYERS)}.")
+    if isinstance(hidden, Integral) or not all(isinstance(width, Integral) and int(width) > 0 for width in hidden):
+        raise ValueError(f"hidden must be a sequence of positive layer widths, such as (64, 64), got {hidden!r}.")
+    layers: list[nn.Module] = []
+    for before, after in pairwise((features, *hidden, outputs)):
+        layers += [nn.Linear(int(before), int(after)), _LAYERS[activation]()]
+    return nn.Sequential(*layers[:-1])
+
+
+def unpack(network: nn.Module) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...], str]:
+    """The weights, biases and activation of a `perceptron`. Raises ValueError if it is no longer one."""
+    layers = list(network) if type(network) is nn.Sequential else []
+    linear = [layer for layer in layers[::2] if type(layer) is nn.Linear]
+    biases = tuple(layer.bias for layer in linear)
+    activations = {type(layer) for layer in layers[1::2]} or {nn.Tanh}
+    activation = _NAMES.get(activations.pop())
+    if len(layers) != 2 * len(linear) - 1 or activation is None or activations or any(b is None for b in biases):
+        raise ValueError("the field's network is no longer plain nn.Linear layers with biases and one of tanh and SiLU")
+    return tuple(layer.weight for layer in linear), biases, activation

@@ -1,0 +1,161 @@
+"""The one form of field that the fused back end runs, and how a field is recognised as having it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.nn.modules import module as module_hooks
+
+from liegrad.groups import SE3, SO3, Element, Group, Rn
+
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"tanh": torch.tanh, "silu": functional.silu}
+
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_HARMLESS_OVERRIDES = frozenset({"__init__", "__repr__", "extra_repr", "reset_parameters"})
+
+
+def flatten_state(group: Group, g: Element, u: Tensor | None = None, inputs: int = 0) -> Tensor:
+    """The entries of each factor of ``g``, row by row, followed by the ``inputs`` held controls ``u``: (*batch, n).
+
+    A complex entry gives its real part and then its imaginary part.
+    """
+    check_inputs(0 if u is None else u.shape[-1], inputs)
+    pieces = []
+    for factor, part in zip(group.factors, group.split(g), strict=True):
+        entries = part.flatten(-len(factor.shape))
+        pieces.append(torch.view_as_real(entries.resolve_conj()).flatten(-2) if entries.is_complex() else entries)
+    if u is not None:
+        pieces.append(u)
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+
+
+def check_inputs(given: int, expected: int) -> None:
+    """Refuse controls whose width is not the one that the field was built for."""
+    if given != expected:
+        got = f"controls of width {given}" if given else "no controls"
+        raise ValueError(
+            f"The field was built with inputs={expected} but got {got}. "
+            f"Pass controls of shape (len(t) - 1, *batch, inputs), or build the field with inputs={given}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FusedForm:
+    """The field ξ = MLP(x) + A x + Q(v, v) + b. Any of the terms may be left out.
+
+    Attributes:
+        group: the group of the state; ξ is (*batch, group.dim).
+        inputs: the width of the held controls.
+        weights, biases: the layers of the MLP, (out, in) and (out,) each. The last has no activation.
+        activation: "tanh" or "silu".
+        linear: A, (group.dim, len(x)).
+        quadratic: Q, (group.dim, len(v), len(v)), with Q(v, v)ᵢ = Σ Qᵢⱼₖ vⱼ vₖ.
+        bias: b, (group.dim,).
+        columns: the entries that make up x, counted in the flattened factors of the state (each row by row) followed
+            by the controls. None takes all. A field is invariant when it names invariant entries only.
+        velocity: the entries of x that make up v.
+    """
+
+    group: Group
+    inputs: int = 0
+    weights: tuple[Tensor, ...] = ()
+    biases: tuple[Tensor, ...] = ()
+    activation: str = "tanh"
+    linear: Tensor | None = None
+    quadratic: Tensor | None = None
+    bias: Tensor | None = None
+    columns: tuple[int, ...] | None = None
+    velocity: tuple[int, ...] = ()
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        """The weights, the biases, and those of A, Q and b that are present, in this order."""
+        terms = (self.linear, self.quadratic, self.bias)
+        return (*self.weights, *self.biases, *(term for term in terms if term is not None))
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "FusedForm":
+        """The same form on other tensors, given in the order of `tensors`."""
+        depth = len(self.weights)
+        rest = iter(tensors[2 * depth :])
+        return replace(
+            self,
+            weights=tuple(tensors[:depth]),
+            biases=tuple(tensors[depth : 2 * depth]),
+            linear=None if self.linear is None else next(rest),
+            quadratic=None if self.quadratic is None else next(rest),
+            bias=None if self.bias is None else next(rest),
+        )
+
+    def __call__(self, t: Tensor, g: Element, u: Tensor | None = None) -> Tensor:
+        """Evaluate the form in plain PyTorch, as a field: (*batch, group.dim)."""
+        x = flatten_state(self.group, g, u, self.inputs)
+        if self.columns is not None:
+            x = x[..., list(self.columns)]
+        if self.weights:
+            xi = functional.linear(x, self.weights[0], self.biases[0])
+            for weight, bias in zip(self.weights[1:], self.biases[1:], strict=True):
+                xi = functional.linear(ACTIVATIONS[self.activation](xi), weight, bias)
+        else:
+            xi = x.new_zeros(*x.shape[:-1], self.group.dim)
+        if self.linear is not None:
+            xi = xi + functional.linear(x, self.linear)
+        if self.quadratic is not None:
+            xi = xi + quadratic_term(self.quadratic, x[..., list(self.velocity)])
+        return xi if self.bias is None else xi + self.bias
+
+
+def quadratic_term(coefficients: Tensor, v: Tensor) -> Tensor:
+    """Σ Qᵢⱼₖ vⱼ vₖ for Q of shape (d, n, n) and v of shape (*batch, n): (*batch, d)."""
+    return functional.linear((v.unsqueeze(-1) * v.unsqueeze(-2)).flatten(-2), coefficients.flatten(1))
+
+
+def form_of(field: Any, group: Group) -> FusedForm | str:
+    """The fused form of ``field`` on ``group``, or the reason why the fused back end cannot run it."""
+    for factor in group.factors:
+        if type(factor) not in (SO3, SE3, Rn):
+            return f"it serves SO3, SE3, Rn and their products, not {factor!r}"
+    if torch.is_autocast_enabled("cpu"):
+        return "it computes in float32 or float64, and autocast is on"
+    if isinstance(field, FusedForm):
+        form = field
+    else:
+        reason = _departure(field)
+        if reason is not None:
+            return reason
+        try:
+            form = field.fused_form(group)
+        except ValueError as error:
+            return str(error)
+    return form if form.group == group else f"the field was built for {form.group!r}, not for {group!r}"
+
+
+def _departure(field: Any) -> str | None:
+    """Why calling ``field`` might compute something other than its ``fused_form``, if it might."""
+    name = type(field).__name__
+    lineage = type(field).__mro__
+    owner = next((cls for cls in lineage if "fused_form" in vars(cls)), None)
+    if owner is None:
+        return f"the field ({name}) has no fused_form method, as MLPField and RigidBodyField have"
+    for cls in lineage[: lineage.index(owner)]:
+        for method in vars(cls).keys() - _HARMLESS_OVERRIDES:
+            inherited = getattr(owner, method, None)
+            if callable(inherited) or isinstance(inherited, property):
+                return f"{name} overrides {method} of {owner.__name__} but not its fused_form"
+    if not isinstance(field, nn.Module):
+        return None
+    if any(getattr(module_hooks, "_global" + hooks) for hooks in _HOOKS):
+        return "global module hooks are registered, and the kernel would not call them"
+    pending: list[nn.Module | None] = [field]
+    while pending:
+        module = pending.pop()
+        if module is None:
+            continue
+        attributes = vars(module)
+        if any(map(attributes.get, _HOOKS)):
+            return f"{type(module).__name__} in the field has hooks, and the kernel would not call them"
+        if "forward" in attributes:
+            return f"the forward method of {type(module).__name__} in the field has been replaced"
+        pending.extend(module._modules.values())
+    return None
