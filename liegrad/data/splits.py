@@ -1,0 +1,92 @@
+"""Training, validation and test sets that share no sample."""
+
+import dataclasses
+import hashlib
+import warnings
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
+
+from liegrad.data.errors import DataError, DataWarning
+from liegrad.data.trajectory import Trajectory
+
+_FEWEST_TO_HOLD_OUT = 3
+
+
+def split(trajectories: Sequence[Trajectory], fractions: Mapping[str, float]) -> dict[str, list[Trajectory]]:
+    """Hold out the named ``fractions`` of the data; what is left is "train".
+
+    Three or more recordings are dealt out whole, by a hash of their motion, so that neither the seed of a run nor the
+    names of the files change the sets. One or two are each cut in time, with "train" first. A recording that
+    repeats another is dropped.
+    """
+    if not all(0 < share < 1 for share in fractions.values()) or sum(fractions.values()) >= 1:
+        raise ValueError(f"The held-out fractions must be above 0 and add up to less than 1, got {dict(fractions)}.")
+    if not fractions:
+        return {"train": list(trajectories)}
+    unique: dict[str, list[Trajectory]] = {}
+    for pieces in _recordings(trajectories):
+        original = unique.setdefault(_fingerprint(pieces), pieces)
+        if original is not pieces:
+            message = f"{pieces[0].source} repeats {original[0].source}, and is left out."
+            warnings.warn(message, DataWarning, stacklevel=2)
+    recordings = [unique[key] for key in sorted(unique)]
+    counts = {name: max(1, round(share * len(recordings))) for name, share in fractions.items()}
+    sets: dict[str, list[Trajectory]] = {name: [] for name in ("train", *fractions)}
+    if len(recordings) >= _FEWEST_TO_HOLD_OUT and sum(counts.values()) < len(recordings):
+        names = [name for name, count in reversed(counts.items()) for _ in range(count)]
+        side = {pieces[0].source: names[k] if k < len(names) else "train" for k, pieces in enumerate(recordings)}
+        for one in trajectories:
+            if one.source in side:
+                sets[side[one.source]].append(one)
+        return sets
+    shares = [1 - sum(fractions.values()), *fractions.values()]
+    for pieces in recordings:
+        total = sum(len(piece) for piece in pieces)
+        cuts = [0, *(round(total * share) for share in accumulate(shares))]
+        for name, (start, stop) in zip(sets, pairwise(cuts), strict=True):
+            sets[name] += _samples(pieces, start, stop)
+    return sets
+
+
+def check_disjoint(sets: Mapping[str, Sequence[Trajectory]]) -> None:
+    """Raise DataError if the same recording is in two sets, under any name."""
+    seen: dict[str, tuple[str, str]] = {}
+    for name, trajectories in sets.items():
+        for pieces in _recordings(trajectories):
+            other, source = seen.setdefault(_fingerprint(pieces), (name, pieces[0].source))
+            if other != name:
+                raise DataError(
+                    f"{source} in the {other} set and {pieces[0].source} in the {name} set hold the same motion, "
+                    "so the scores would be too good. Remove one of them."
+                )
+
+
+def _recordings(trajectories: Sequence[Trajectory]) -> list[list[Trajectory]]:
+    recordings: dict[str, list[Trajectory]] = {}
+    for one in trajectories:
+        recordings.setdefault(one.source, []).append(one)
+    return list(recordings.values())
+
+
+def _fingerprint(pieces: Sequence[Trajectory]) -> str:
+    """A hash of the poses and inputs, rounded so that machines that differ in the last bit agree."""
+    digest = hashlib.sha256()
+    for piece in pieces:
+        for part in (piece.rotation, piece.position, piece.inputs):
+            if part is not None:
+                digest.update((part.detach().cpu() * 2**20).round().long().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _samples(pieces: Sequence[Trajectory], start: int, stop: int) -> list[Trajectory]:
+    """Samples start..stop of the pieces laid end to end."""
+    kept = []
+    for piece in pieces:
+        low, high = max(start, 0), min(stop, len(piece))
+        if low < high:
+            names = ("rotation", "position", "angular_velocity", "velocity", "inputs")
+            parts = {name: part[low:high] for name in names if (part := getattr(piece, name)) is not None}
+            t, start_ns = piece.t[low:high] - piece.t[low], int(piece.stamps_ns[low])
+            kept.append(dataclasses.replace(piece, t=t, start_ns=start_ns, warmup=max(piece.warmup - low, 0), **parts))
+        start, stop = start - len(piece), stop - len(piece)
+    return kept

@@ -1,0 +1,145 @@
+"""The checkpoint format, and models rebuilt from it without Lightning or Hydra."""
+
+import functools
+import importlib
+import os
+import pickle
+import sys
+import sysconfig
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from liegrad.groups import Group
+
+FORMAT = 1
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_ALWAYS_TRUSTED = ("liegrad", "torch.nn.modules")
+
+
+def load(path: str | os.PathLike[str], *, trust: str | Collection[str] = ()) -> nn.Module:
+    """The model in a checkpoint: on the CPU, in evaluation mode, in the dtype that it was trained in.
+
+    The file is opened with ``weights_only=True``. The only things that it can have called are the constructors of
+    `nn.Module` and `Group` classes from liegrad, from ``torch.nn``, from source files of your own that you have
+    already imported, and from the modules in ``trust``.
+
+    Args:
+        path: a checkpoint, or a run folder for its best checkpoint.
+        trust: other modules or packages that may be imported to build the model.
+    """
+    return restore(read_checkpoint(path), trust)
+
+
+def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The contents of a checkpoint, or of a run folder's best one, with its format checked."""
+    file = Path(path).expanduser()
+    if file.is_dir():
+        file = file / "checkpoints" / "best.ckpt"
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no checkpoint at {file}. Give a .ckpt file or the folder of a run.")
+    try:
+        checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise
+    except (pickle.UnpicklingError, RuntimeError, OSError, EOFError, LookupError, ValueError) as error:
+        raise ValueError(
+            f"{file} is not a liegrad checkpoint: it is another kind of file, is damaged, or holds Python objects."
+        ) from error
+    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("liegrad"), dict):
+        raise ValueError(f"{file} is a PyTorch file, but not a liegrad checkpoint.")
+    if (found := checkpoint["liegrad"].get("format")) != FORMAT:
+        raise ValueError(f"{file} has checkpoint format {found}, and this liegrad reads {FORMAT}. Upgrade liegrad.")
+    return checkpoint
+
+
+def restore(checkpoint: Mapping[str, Any], trust: str | Collection[str] = ()) -> nn.Module:
+    """The model in the contents of a checkpoint."""
+    config = checkpoint["liegrad"]["config"]
+    with torch.random.fork_rng(devices=[]):
+        model = build_model(config["model"], DTYPES[config["dtype"]], (trust,) if isinstance(trust, str) else trust)
+    load_weights(model, checkpoint)
+    return model.eval()
+
+
+def build_model(config: Mapping[str, Any], dtype: torch.dtype, trust: Collection[str] | None) -> nn.Module:
+    """A new model from a resolved config of ``_target_``, ``_partial_`` and ``_args_``. ``trust=None`` trusts all."""
+    previous = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)  # so that constants are not rounded to float32 on their way to float64
+    try:
+        model = _build(config, trust)
+    finally:
+        torch.set_default_dtype(previous)
+    if not isinstance(model, nn.Module):
+        raise ValueError("The model config must have a `_target_` that names an nn.Module class.")
+    return model.to(dtype)
+
+
+def load_weights(model: nn.Module, checkpoint: Mapping[str, Any]) -> None:
+    """Copy a checkpoint's weights into ``model``, whichever of the two was compiled."""
+    saved = {plain_name(name).removeprefix("model."): value for name, value in checkpoint["state_dict"].items()}
+    own = model.state_dict()
+    wrong = [name for name, value in own.items() if not _fits(saved.get(plain_name(name)), value)]
+    if wrong:
+        raise ValueError(f"The checkpoint is of another model: it has no matching {', '.join(wrong[:4])}.")
+    model.load_state_dict({name: saved[plain_name(name)] for name in own})
+
+
+def plain_name(name: str) -> str:
+    """A state dict's key without the marks of `torch.compile`."""
+    return name.replace("_orig_mod.", "")
+
+
+def _fits(saved: Any, own: Any) -> bool:
+    return saved is not None and (not isinstance(own, Tensor) or saved.shape == own.shape)
+
+
+def _build(node: Any, trust: Collection[str] | None) -> Any:
+    if isinstance(node, list):
+        return [_build(item, trust) for item in node]
+    if not isinstance(node, Mapping):
+        return node
+    options = {key: _build(value, trust) for key, value in node.items() if key not in ("_target_", "_convert_")}
+    if "_target_" not in node:
+        return options
+    target, args = _locate(str(node["_target_"]), trust), options.pop("_args_", ())
+    if options.pop("_partial_", False):
+        return functools.partial(target, *args, **options)
+    try:
+        return target(*args, **options)
+    except TypeError as error:
+        raise ValueError(f"{node['_target_']} cannot be built from its config: {error}") from error
+
+
+def _locate(target: str, trust: Collection[str] | None) -> type:
+    module, _, name = target.rpartition(".")
+
+    def refuse_unless_trusted(module: str, *also: str) -> None:
+        if trust is None or _is_own_code(module):
+            return
+        if not any(f"{module}.".startswith(f"{known}.") for known in (*_ALWAYS_TRUSTED, *also, *trust)):
+            raise ValueError(
+                f"The checkpoint's model needs {target}, which is code from outside liegrad. If you trust it, pass "
+                f"trust={module!r} to liegrad.load, or --trust {module} on the command line."
+            )
+
+    refuse_unless_trusted(module, "torch.nn")
+    try:
+        found = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"The model needs {target}, which cannot be imported: {error}") from error
+    if not (isinstance(found, type) and issubclass(found, nn.Module | Group)):
+        raise ValueError(f"A model's `_target_` must be an nn.Module or Group class, and {target} is neither.")
+    refuse_unless_trusted(found.__module__)  # a trusted module may hold names that it imported from anywhere
+    return found
+
+
+def _is_own_code(module: str) -> bool:
+    """Whether ``module`` is imported already, from a file outside Python and its installed packages."""
+    file = getattr(sys.modules.get(module), "__file__", None)
+    if file is None or {"site-packages", "dist-packages"} & set(Path(file).parts):
+        return False
+    return not Path(file).is_relative_to(sysconfig.get_path("stdlib"))

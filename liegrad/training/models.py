@@ -1,0 +1,78 @@
+"""A field on a rigid body's state space, as a model of physical states.
+
+A model is any `nn.Module` with ``forward(first: State, t, inputs) -> State``. It may also have a method
+``normalize(windows)``, called once with the training data, and an attribute ``symmetry``.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from liegrad.data.windows import State, Windows
+from liegrad.groups import SE3, SO3, Group, Product, Rn
+from liegrad.solve import odeint
+
+_NORMALIZATION_WINDOWS = 100_000
+
+
+class FieldModel(nn.Module):
+    """Rolls a field out with `odeint`, on SO(3)×R³ as (R, ω), or on SE(3)×R⁶ as (pose, (ω, body velocity)).
+
+    Args:
+        field: called with the group, it returns the field: ``field(t, g)``, or ``field(t, g, u)`` with inputs.
+        positions: whether the state has a position and a velocity.
+        solver: keyword arguments of `odeint`.
+    """
+
+    def __init__(
+        self, field: Callable[[Group], nn.Module], positions: bool, solver: Mapping[str, Any] | None = None
+    ) -> None:
+        super().__init__()
+        if isinstance(field, nn.Module):
+            raise TypeError("FieldModel builds its field from the group: add `_partial_: true` to model.field.")
+        self.positions = positions
+        self.group = Product(SE3(), Rn(6)) if positions else Product(SO3(), Rn(3))
+        self.field = field(self.group)
+        self.solver = dict(solver or {})
+
+    @property
+    def symmetry(self) -> str:
+        """The field's symmetry: "full", "gravity" or "none"."""
+        return getattr(self.field, "symmetry", "none")
+
+    def forward(self, first: State, t: Tensor, inputs: Tensor | None = None) -> State:
+        """The states (T, *batch) at the times ``t``, (T,) or (T, *batch), under ``inputs`` (T − 1, *batch, m)."""
+        pose, velocity = odeint(self.field, self.to_group(first), t, group=self.group, controls=inputs, **self.solver)
+        return self.from_group(pose, velocity)
+
+    def to_group(self, state: State) -> tuple[Tensor, Tensor]:
+        """Physical states as elements of the group."""
+        if not self.positions:
+            return state.rotation, state.angular_velocity
+        if state.position is None or state.velocity is None:
+            raise ValueError("This model was trained with positions, so its state needs a position and a velocity.")
+        pose = functional.pad(torch.cat([state.rotation, state.position.unsqueeze(-1)], -1), (0, 0, 0, 1))
+        pose[..., 3, 3] = 1
+        body_velocity = (state.rotation * state.velocity.unsqueeze(-1)).sum(-2)
+        return pose, torch.cat([state.angular_velocity, body_velocity], -1)
+
+    def from_group(self, pose: Tensor, velocity: Tensor) -> State:
+        """Elements of the group as physical states."""
+        if not self.positions:
+            return State(pose, velocity)
+        rotation, position = pose[..., :3, :].split([3, 1], -1)
+        angular, linear = velocity.split(3, -1)
+        return State(rotation, angular, position.squeeze(-1), (rotation * linear.unsqueeze(-2)).sum(-1))
+
+    def normalize(self, windows: Windows) -> None:
+        """Give a field that has ``fit_normalization(g, u, acceleration)`` the first step of the training windows."""
+        fit = getattr(self.field, "fit_normalization", None)
+        if fit is not None:
+            batch = windows.gather(windows.spread(_NORMALIZATION_WINDOWS), steps=1)
+            pose, velocity = self.to_group(batch.states)
+            interval = batch.t[1].reshape(-1, *[1] * (velocity.ndim - 2))
+            inputs = None if batch.inputs is None else batch.inputs[0]
+            fit((pose[0], velocity[0]), inputs, (velocity[1] - velocity[0]) / interval)
