@@ -1,0 +1,30 @@
+"""Lie groups whose elements are plain tensors."""
+
+from liegrad.groups.base import Element, Group
+from liegrad.groups.euclidean import Rn
+from liegrad.groups.matrix import MatrixGroup
+from liegrad.groups.product import Power, Product
+from liegrad.groups.quaternions import from_quaternion, to_quaternion
+from liegrad.groups.retractions import Retraction, retraction
+from liegrad.groups.rigid import SE
+from liegrad.groups.se3 import SE3
+from liegrad.groups.so3 import SO3
+from liegrad.groups.unitary import SO, SU
+
+__all__ = [
+    "SE",
+    "SE3",
+    "SO",
+    "SO3",
+    "SU",
+    "Element",
+    "Group",
+    "MatrixGroup",
+    "Power",
+    "Product",
+    "Retraction",
+    "Rn",
+    "from_quaternion",
+    "retraction",
+    "to_quaternion",
+]

@@ -1,0 +1,234 @@
+"""Direct products: of different groups as tuples, and of copies of one group as a single tensor."""
+
+from abc import abstractmethod
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from liegrad.groups.base import Device, Element, Group, positive_size
+
+
+class _Factorwise(Group):
+    """A group whose every operation acts on each factor alone."""
+
+    @abstractmethod
+    def _each(self, method: str, elements: Sequence[Element] = (), coordinates: Sequence[Tensor] = ()) -> Any:
+        """The factors' `method(*elements, *coordinates)`, held the way an element is."""
+
+    @abstractmethod
+    def _vector(self, results: Any) -> Tensor:
+        """The factors' coordinates, one after another."""
+
+    @abstractmethod
+    def _matrix(self, results: Any) -> Tensor:
+        """The factors' matrices, along the diagonal."""
+
+    def compose(self, a: Element, b: Element) -> Element:
+        return self._each("compose", (a, b))
+
+    def inverse(self, g: Element) -> Element:
+        return self._each("inverse", (g,))
+
+    def hat(self, xi: Tensor) -> Element:
+        return self._each("hat", (), (xi,))
+
+    def vee(self, x: Element) -> Tensor:
+        return self._vector(self._each("vee", (x,)))
+
+    def exp(self, xi: Tensor) -> Element:
+        return self._each("exp", (), (xi,))
+
+    def log(self, g: Element) -> Tensor:
+        return self._vector(self._each("log", (g,)))
+
+    def cayley(self, xi: Tensor) -> Element:
+        return self._each("cayley", (), (xi,))
+
+    def Ad(self, g: Element) -> Tensor:
+        return self._matrix(self._each("Ad", (g,)))
+
+    def ad(self, xi: Tensor) -> Tensor:
+        return self._matrix(self._each("ad", (), (xi,)))
+
+    def bracket(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._vector(self._each("bracket", (), (a, b)))
+
+    def coad(self, xi: Tensor, mu: Tensor) -> Tensor:
+        return self._vector(self._each("coad", (), (xi, mu)))
+
+    def dexp(self, xi: Tensor) -> Tensor:
+        return self._matrix(self._each("dexp", (), (xi,)))
+
+    def dexp_inverse(self, xi: Tensor) -> Tensor:
+        return self._matrix(self._each("dexp_inverse", (), (xi,)))
+
+    def dcayley(self, xi: Tensor) -> Tensor:
+        return self._matrix(self._each("dcayley", (), (xi,)))
+
+    def dcayley_inverse(self, xi: Tensor) -> Tensor:
+        return self._matrix(self._each("dcayley_inverse", (), (xi,)))
+
+    def tangent(self, g: Element, eta: Tensor) -> Element:
+        return self._each("tangent", (g,), (eta,))
+
+    def trivialize(self, g: Element, dg: Element) -> Tensor:
+        return self._vector(self._each("trivialize", (g, dg)))
+
+    def covector(self, g: Element, grad: Element) -> Tensor:
+        return self._vector(self._each("covector", (g, grad)))
+
+    def ambient(self, g: Element, mu: Tensor) -> Element:
+        return self._each("ambient", (g,), (mu,))
+
+    def project(self, g: Element) -> Element:
+        return self._each("project", (g,))
+
+    def renormalize(self, g: Element) -> Element:
+        return self._each("renormalize", (g,))
+
+
+def _check_group(group: object, where: str) -> None:
+    if not isinstance(group, Group):
+        raise TypeError(f"{where} takes groups such as SO3() and Rn(3), with their parentheses, got {group!r}.")
+
+
+class Product(_Factorwise):
+    """G₁ × G₂ × …. An element is a tuple of elements with one batch shape; coordinates are concatenated."""
+
+    def __init__(self, *groups: Group) -> None:
+        if not groups:
+            raise ValueError("Product needs at least one group, as in Product(SO3(), Rn(3)).")
+        for group in groups:
+            _check_group(group, "Product")
+        self.groups = groups
+        self.dim = sum(group.dim for group in groups)
+        self.is_complex = any(group.is_complex for group in groups)
+        self.has_cayley = all(group.has_cayley for group in groups)
+        self._factors = tuple(factor for group in groups for factor in group.factors)
+        self._flat = not any(isinstance(group, Product) for group in groups)
+
+    def __repr__(self) -> str:
+        return f"Product({', '.join(map(repr, self.groups))})"
+
+    def _key(self) -> Hashable:
+        return self.groups
+
+    @property
+    def factors(self) -> tuple[Group, ...]:
+        return self._factors
+
+    def split(self, g: Element) -> tuple[Tensor, ...]:
+        self._check_element(g)
+        return tuple(part for group, x in zip(self.groups, g, strict=True) for part in group.split(x))
+
+    def join(self, parts: Sequence[Tensor]) -> Element:
+        if self._flat:
+            return tuple(parts)
+        rest = iter(parts)
+        return tuple(group.join([next(rest) for _ in group.factors]) for group in self.groups)
+
+    def _check_element(self, g: Element, name: str = "g") -> None:
+        if not isinstance(g, tuple | list) or len(g) != len(self.groups):
+            got = f"{len(g)} of them" if isinstance(g, tuple | list) else f"a {type(g).__name__}"
+            raise TypeError(f"{name} must be a tuple of {len(self.groups)} elements for {self}, got {got}.")
+
+    def _each(self, method: str, elements: Sequence[Element] = (), coordinates: Sequence[Tensor] = ()) -> Any:
+        for g in elements:
+            self._check_element(g)
+        for xi in coordinates:
+            self._check_coordinates(xi)
+        columns = [*elements, *(xi.split([group.dim for group in self.groups], -1) for xi in coordinates)]
+        return tuple(getattr(group, method)(*row) for group, *row in zip(self.groups, *columns, strict=True))
+
+    def _vector(self, results: Any) -> Tensor:
+        return torch.cat(results, -1)
+
+    def _matrix(self, results: Any) -> Tensor:
+        rows, start = [], 0
+        for block in results:
+            rows.append(pad(block, (start, self.dim - start - block.shape[-1])))
+            start += block.shape[-1]
+        return torch.cat(rows, -2)
+
+    def identity(self, *batch: int, dtype: torch.dtype | None = None, device: Device = None) -> Element:
+        return tuple(group.identity(*batch, dtype=dtype and dtype.to_real(), device=device) for group in self.groups)
+
+    def random(
+        self,
+        *batch: int,
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+        generator: torch.Generator | None = None,
+    ) -> Element:
+        real = dtype and dtype.to_real()
+        return tuple(group.random(*batch, dtype=real, device=device, generator=generator) for group in self.groups)
+
+    def defect(self, g: Element) -> Tensor:
+        return torch.stack(self._each("defect", (g,))).amax(0)
+
+    def admit(self, g: Element, name: str = "g") -> Element:
+        self._check_element(g, name)
+        g = tuple(group.admit(x, f"{name}[{i}]") for i, (group, x) in enumerate(zip(self.groups, g, strict=True)))
+        kinds = [
+            (tuple(factor.batch_shape(x)), x.dtype.to_real(), x.device)
+            for factor, x in zip(self.factors, self.split(g), strict=True)
+        ]
+        if len(set(kinds)) > 1:
+            found = "; ".join(f"batch {batch}, {dtype}, {device}" for batch, dtype, device in kinds)
+            raise ValueError(f"The parts of {name} must share one batch shape, precision and device, got: {found}.")
+        return g
+
+
+class Power(_Factorwise):
+    """Gⁿ, for many bodies. An element is one tensor `(*batch, n, *G.shape)`; coordinates run body by body."""
+
+    def __init__(self, group: Group, n: int) -> None:
+        _check_group(group, "Power")
+        if isinstance(group, Product | Power):
+            raise ValueError("Power takes a single group. Write Product(Power(G, n), Power(H, n)), or Power(G, n * m).")
+        self.group, self.n = group, positive_size(n, "Power(group, n)")
+        self.dim, self.shape = self.n * group.dim, (self.n, *group.shape)
+        self.is_complex, self.has_cayley = group.is_complex, group.has_cayley
+
+    def __repr__(self) -> str:
+        return f"Power({self.group}, {self.n})"
+
+    def _key(self) -> Hashable:
+        return self.group, self.n
+
+    def _each(self, method: str, elements: Sequence[Element] = (), coordinates: Sequence[Tensor] = ()) -> Any:
+        for g in elements:
+            self._check_element(g)
+        for xi in coordinates:
+            self._check_coordinates(xi)
+        return getattr(self.group, method)(
+            *elements, *(xi.unflatten(-1, (self.n, self.group.dim)) for xi in coordinates)
+        )
+
+    def _vector(self, results: Tensor) -> Tensor:
+        return results.flatten(-2)
+
+    def _matrix(self, results: Tensor) -> Tensor:
+        return results.movedim(-3, -1).diag_embed(dim1=-4, dim2=-2).reshape(*results.shape[:-3], self.dim, self.dim)
+
+    def identity(self, *batch: int, dtype: torch.dtype | None = None, device: Device = None) -> Element:
+        return self.group.identity(*batch, self.n, dtype=dtype, device=device)
+
+    def random(
+        self,
+        *batch: int,
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+        generator: torch.Generator | None = None,
+    ) -> Element:
+        return self.group.random(*batch, self.n, dtype=dtype, device=device, generator=generator)
+
+    def defect(self, g: Element) -> Tensor:
+        return self.group.defect(g).amax(-1)
+
+    def admit(self, g: Element, name: str = "g") -> Element:
+        self._check_element(g, name)
+        return self.group.admit(g, name)

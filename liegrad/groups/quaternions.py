@@ -1,0 +1,54 @@
+"""Rotation matrices to and from unit quaternions (Hamilton's convention). The order is always named."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from liegrad.groups.constants import Constant
+from liegrad.groups.transforms import values
+from liegrad.groups.unitary import rotation_basis
+
+Order = Literal["xyzw", "wxyz"]
+
+
+def _quadratic_form() -> np.ndarray:
+    """T with Rᵢⱼ = Σ T[a, b, i, j] q_a q_b for a unit q in the order xyzw: R = (w² − v·v) I + 2 v vᵀ + 2 w hat(v)."""
+    eye, form = np.eye(3), np.zeros((4, 4, 3, 3))
+    form[:3, :3] = sum(np.einsum(f"{p}->abij", eye, eye) for p in ("ai,bj", "aj,bi")) - np.multiply.outer(eye, eye)
+    form[3, :3] = form[:3, 3] = rotation_basis(3)
+    form[3, 3] = eye
+    return form.reshape(16, 9)
+
+
+_TO_MATRIX, _TO_OUTER, _EYE = Constant(_quadratic_form()), Constant(_quadratic_form().T), Constant(np.eye(4))
+
+
+def _shift(order: str) -> int:
+    if order not in ("xyzw", "wxyz"):
+        raise ValueError(f"order must be 'xyzw' (SciPy, ROS, TUM) or 'wxyz' (EuRoC, MuJoCo), got {order!r}.")
+    return int(order == "wxyz")
+
+
+def from_quaternion(q: Tensor, *, order: Order) -> Tensor:
+    """Rotations `(*batch, 3, 3)` from quaternions `(*batch, 4)` of any sign and any length but zero."""
+    if q.shape[-1:] != (4,):
+        raise ValueError(f"Quaternions must have shape (*batch, 4), got {tuple(q.shape)}.")
+    q = q.roll(-_shift(order), -1)
+    square = (q * q).sum(-1, keepdim=True)
+    if not torch.compiler.is_compiling() and (values(square) == 0).any():
+        raise ValueError("A quaternion of length zero is no rotation. Remove or replace those samples.")
+    outer = (q.unsqueeze(-1) * q.unsqueeze(-2)).flatten(-2) / square
+    return (outer @ _TO_MATRIX.like(outer)).unflatten(-1, (3, 3))
+
+
+def to_quaternion(rotation: Tensor, *, order: Order) -> Tensor:
+    """Unit quaternions `(*batch, 4)` with w ≥ 0 from rotations `(*batch, 3, 3)`."""
+    if rotation.shape[-2:] != (3, 3):
+        raise ValueError(f"Rotations must have shape (*batch, 3, 3), got {tuple(rotation.shape)}.")
+    outer = (rotation.flatten(-2) @ _TO_OUTER.like(rotation)).unflatten(-1, (4, 4)) + _EYE.like(rotation)  # 4 q qᵀ
+    best = outer.diagonal(dim1=-2, dim2=-1).argmax(-1)[..., None, None]
+    q = outer.take_along_dim(best, -2).squeeze(-2)
+    q = q / torch.linalg.vector_norm(q, dim=-1, keepdim=True)
+    return torch.where(q[..., 3:] < 0, -q, q).roll(_shift(order), -1)

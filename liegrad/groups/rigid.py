@@ -1,0 +1,100 @@
+"""SE(n): rigid motions as homogeneous matrices [[R, p], [0, 1]]."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from liegrad.groups.base import Device, matvec, positive_size
+from liegrad.groups.constants import Constant
+from liegrad.groups.matrix import MatrixGroup
+from liegrad.groups.matrix_functions import expm_and_mean
+from liegrad.groups.unitary import SO, rotation_basis
+
+
+class SE(MatrixGroup):
+    """Poses `(*batch, n + 1, n + 1)`. The coordinates are (ω, v): those of SO(n), then n more. `SE(3)` is `SE3()`."""
+
+    def __new__(cls, n: int | None = None) -> "SE":
+        from liegrad.groups.se3 import SE3
+
+        return super().__new__(SE3 if cls is SE and n == 3 else cls)
+
+    def __init__(self, n: int) -> None:
+        n = positive_size(n, "SE(n)", least=2)
+        self._rotations = SO(n)
+        basis = np.zeros((self._rotations.dim + n, n + 1, n + 1))
+        basis[:-n, :n, :n], basis[-n:, :n, n] = rotation_basis(n), np.eye(n)
+        self._set_basis(basis, "SE3()" if n == 3 else f"SE({n})")
+        self._last_row = Constant(np.eye(n + 1)[n:])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.shape[0] - 1,)
+
+    def from_parts(self, rotation: Tensor, position: Tensor) -> Tensor:
+        """Poses from rotations `(*batch, n, n)` and positions `(*batch, n)`."""
+        if rotation.shape[:-2] != position.shape[:-1]:
+            batch = torch.broadcast_shapes(rotation.shape[:-2], position.shape[:-1])
+            rotation, position = rotation.expand(*batch, -1, -1), position.expand(*batch, -1)
+        top = torch.cat([rotation, position.unsqueeze(-1)], -1)
+        return torch.cat([top, self._last_row.like(top).expand(*top.shape[:-2], -1, -1)], -2)
+
+    def parts(self, g: Tensor) -> tuple[Tensor, Tensor]:
+        """The rotations `(*batch, n, n)` and positions `(*batch, n)` of poses."""
+        self._check_element(g)
+        return g[..., :-1, :-1], g[..., :-1, -1]
+
+    def _twist(self, xi: Tensor) -> tuple[Tensor, Tensor]:
+        self._check_coordinates(xi)
+        return xi[..., : self._rotations.dim], xi[..., self._rotations.dim :]
+
+    def random(
+        self,
+        *batch: int,
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        rotation = self._rotations.random(*batch, dtype=dtype, device=device, generator=generator)
+        return self.from_parts(
+            rotation, torch.randn(rotation.shape[:-1], dtype=dtype, device=device, generator=generator)
+        )
+
+    def inverse(self, g: Tensor) -> Tensor:
+        rotation, position = self.parts(g)
+        return self.from_parts(rotation.mT, -matvec(rotation.mT, position))
+
+    def exp(self, xi: Tensor) -> Tensor:
+        omega, v = self._twist(xi)
+        rotation, mean = expm_and_mean(self._rotations.hat(omega))
+        return self.from_parts(rotation, matvec(mean, v))
+
+    def _mean_inverse(self, omega: Tensor) -> Tensor:
+        return torch.linalg.inv_ex(expm_and_mean(self._rotations.hat(omega))[1]).inverse
+
+    def log(self, g: Tensor) -> Tensor:
+        rotation, position = self.parts(g)
+        omega = self._rotations.log(rotation)
+        return torch.cat([omega, matvec(self._mean_inverse(omega), position)], -1)
+
+    def cayley(self, xi: Tensor) -> Tensor:
+        omega, v = self._twist(xi)
+        rotation = self._rotations.cayley(omega)
+        return self.from_parts(rotation, (matvec(rotation, v) + v) / 2)
+
+    def project(self, g: Tensor) -> Tensor:
+        rotation, position = self.parts(g)
+        return self.from_parts(self._rotations.project(rotation), position)
+
+    def renormalize(self, g: Tensor) -> Tensor:
+        rotation, position = self.parts(g)
+        return self.from_parts(self._rotations.renormalize(rotation), position)
+
+    def _settle(self, g: Tensor, defect: float) -> Tensor:
+        rotation, position = self.parts(g)
+        return self.from_parts(self._rotations._settle(rotation, defect), position)
+
+    def defect(self, g: Tensor) -> Tensor:
+        rotation = self._rotations.defect(self.parts(g)[0])
+        return torch.maximum(rotation, (g[..., -1, :] - self._last_row.like(g)[0]).abs().amax(-1))
