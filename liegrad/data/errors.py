@@ -11,3 +11,7 @@ class MissingFileError(DataError, FileNotFoundError):
 
 class DataWarning(UserWarning):
     """A file was read, but rows were lost or it had to be cut."""
+
+
+class NoPosesError(DataError):
+    """A file holds no poses at all. Within a folder it is skipped, where any other fault stops the read."""

@@ -10,6 +10,8 @@ from torch import Tensor
 class Trajectory:
     """N samples at strictly increasing times. Every tensor is float64.
 
+    Several bodies that move together have one more axis after N, in all but `t` and `inputs`.
+
     Attributes:
         t: (N,) seconds from the first sample.
         rotation: (N, 3, 3), body to world.
@@ -47,8 +49,9 @@ class Trajectory:
         if self.inputs is not None and not self.input_names:
             self.input_names = tuple(f"u{i + 1}" for i in range(self.inputs.shape[-1]))
         self.input_names = tuple(self.input_names)
-        vectors = dict.fromkeys(("position", "angular_velocity", "velocity"), (3,))
-        for key, shape in {"rotation": (3, 3), **vectors, "inputs": (len(self.input_names),)}.items():
+        bodies = tuple(self.rotation.shape[1:-2])
+        vectors = dict.fromkeys(("position", "angular_velocity", "velocity"), (*bodies, 3))
+        for key, shape in {"rotation": (*bodies, 3, 3), **vectors, "inputs": (len(self.input_names),)}.items():
             value = getattr(self, key)
             if value is not None and value.shape != (len(self), *shape):
                 raise ValueError(f"{key} has shape {tuple(value.shape)}; expected {(len(self), *shape)}")

@@ -1,0 +1,51 @@
+"""What a single cell of text holds."""
+
+import math
+import re
+import unicodedata
+
+_NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][-+]?\d+)?")
+_SHEET_ERROR = r"#(?:N/A|NV|DIV/0!|VALUE!|WERT!|REF!|NUM!|NULL!|NAME\?)"
+_MISSING = re.compile(
+    rf"|[-+]?(?:nan(?:\(\w*\))?|inf|infinity|1\.#\w+)|na|n/a|nat|<na>|null|none|-+|\?|#{{3,}}|{_SHEET_ERROR}", re.I
+)
+_COMMENT = re.compile(rf"\s*(?!{_SHEET_ERROR}|#{{3,}}[,;\t])(?:\"?#|%|//|```)")
+_SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?")
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell is empty, or one of the ways in which programs write 'no value'."""
+    return _MISSING.fullmatch(cell) is not None
+
+
+def is_comment(line: str) -> bool:
+    """Whether the line is a comment. A spreadsheet's '#N/A' at the start of a row is not."""
+    return _COMMENT.match(line) is not None
+
+
+def plain_number(cell: str, decimal: str) -> str | None:
+    """The cell as Python spells numbers, 'nan' if it is missing, and None if it is something else."""
+    cell = unicodedata.normalize("NFKC", cell).strip()
+    if _SPACED_THOUSANDS.fullmatch(cell):
+        cell = re.sub("[ '’]", "", cell)
+    if is_number(cell):
+        if ("," if decimal == "." else ".") in cell:
+            return None
+        return cell.replace(",", ".").lower().replace("d", "e")
+    return "nan" if is_missing(cell) else {"true": "1", "false": "0"}.get(cell.lower())
+
+
+def to_float(cell: str, decimal: str) -> float | None:
+    """The cell's value, NaN if it is missing, and None if it is not a number."""
+    if decimal == "." and "_" not in cell:
+        try:
+            return float(cell)
+        except ValueError:
+            pass
+    text = plain_number(cell, decimal)
+    return None if text is None else math.nan if text == "nan" else float(text)

@@ -1,0 +1,189 @@
+"""Time stamps, kept exact: float64 resolves only a quarter of a microsecond at today's Unix time."""
+
+import decimal
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from liegrad.data.cells import is_missing, plain_number
+from liegrad.data.errors import DataError, MissingFileError
+from liegrad.data.names import parse_name
+from liegrad.data.options import Options
+from liegrad.data.roles import Roles
+from liegrad.data.table import Floats, Mask, Table
+from liegrad.data.text_table import TextTable, read_column
+from liegrad.data.units import SECONDS
+
+_UNIX_TIMES = (6e8, 4.2e9)  # 1989 to 2103
+_LATEST = 9.2e9  # seconds that fit into int64 nanoseconds
+_FLOAT_SUFFICES = 1e5  # seconds; below this float64 is far finer than a nanosecond
+_EXACT = decimal.Context(prec=40)
+_DATE = re.compile(r"\d+:\d\d|\d+[-/.]\d+[-/.]\d+ |\d+[-/]\d+[-/]\d+|\d\d?\.\d\d?\.\d{4}|\d{8}T\d|\d+[ -][A-Za-z]{3}")
+_DAYS = ("%d.%m.%Y", "%d %b %Y", "%d-%b-%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y")
+
+
+@dataclass
+class Clock:
+    """
+    Attributes:
+        ticks: (rows,) int64 nanoseconds where the stamps are large, else float64 seconds.
+        known: (rows,) false where a row has no stamp.
+        description: where the stamps came from, in words.
+    """
+
+    ticks: NDArray[np.int64] | Floats
+    known: Mask
+    description: str
+
+    @property
+    def per_second(self) -> float:
+        return 1e9 if self.ticks.dtype.kind == "i" else 1.0
+
+    def nanoseconds(self, row: int) -> int:
+        return int(self.ticks[row]) if self.ticks.dtype.kind == "i" else round(float(self.ticks[row]) * 1e9)
+
+
+def read_clock(table: Table, roles: Roles, options: Options) -> Clock:
+    """The stamps of a table's rows: from a rate, its own time column, or a times file."""
+    if options.rate:
+        frame = roles.columns.get("frame")
+        counts = table.numbers(frame[0]) if frame else np.arange(len(table), dtype=np.float64)
+        what = table.labels(frame) if frame else "row number"
+        return Clock(counts / options.rate, np.isfinite(counts), f"{what} at {options.rate:g} Hz")
+    if len(columns := roles.columns.get("time", [])) == 2:
+        whole, part = (table.numbers(column) for column in columns)
+        known = (np.abs(whole) < _LATEST) & (np.abs(part) < 1e10)
+        ticks = np.where(known, whole, 0).astype(np.int64) * 10**9 + np.where(known, part, 0).astype(np.int64)
+        return Clock(ticks, known, f"{table.labels(columns)} (s, ns)")
+    if columns:
+        return _stamps(table, columns[0], roles.format, options)
+    times = read_column(path := _times_file(table, roles, options))
+    if len(times) != len(table):
+        raise DataError(
+            f"{table.path} has {len(table)} poses, but {path} has {len(times)} times. "
+            "Set times to the file that belongs to it, or set rate."
+        )
+    clock = _stamps(times, 0, roles.format, options)
+    return Clock(clock.ticks, clock.known, str(path) + clock.description.removeprefix(times.names[0]))
+
+
+def _times_file(table: Table, roles: Roles, options: Options) -> Path:
+    folder, stem = table.path.parent, table.path.stem
+    if options.times:
+        given = Path(options.times).expanduser()
+        places = [folder / given, given] if len(given.parts) == 1 else [given, folder / given]
+    else:
+        places = [folder / f"{stem}_times.txt", folder.absolute().parent / "sequences" / stem / "times.txt"]
+        places = [*places, folder / "times.txt"] if roles.format == "kitti" else []
+    if found := next((place for place in places if place.is_file()), None):
+        return found
+    if options.times:
+        raise MissingFileError(f"{options.times}: no such times file, here or in {folder}.")
+    fix = "Set times to a file with one stamp a line, or rate to the samples a second."
+    if roles.format == "kitti":
+        raise DataError(f"{table.path}: KITTI poses have no time stamps, and no times.txt was found. {fix}")
+    raise DataError(
+        f"{table.path}: found no time among the columns {table.labels(range(len(table.names)))}. "
+        f"Name it in columns.time. Or: {fix[0].lower()}{fix[1:]}"
+    )
+
+
+def _stamps(table: Table, column: int, format: str, options: Options) -> Clock:
+    cells, name = table.texts(column), table.names[column]
+    sample = [cell for cell in cells[:: len(cells) // 50 + 1] if not is_missing(cell)]
+    if options.date_format or sum(bool(_DATE.match(cell)) for cell in sample) > len(sample) / 2:
+        return _dates(table, column, options.date_format)
+    values = table.numbers(column)
+    known = np.isfinite(values)
+    unit = options.time_unit or _unit(table, column, values, format)
+    seconds = np.where(known, values, 0) * float(SECONDS[unit])
+    if SECONDS[unit] < 1:  # dividing by a power of ten rounds once; multiplying by its inverse rounds twice
+        seconds = np.where(known, values, 0) / float(1 / SECONDS[unit])
+    largest = np.abs(seconds).max()
+    if largest > _LATEST:
+        row = np.abs(seconds).argmax()
+        raise table.error(row, f"the stamp {cells[row]} is too large to be in {unit}. Set time_unit.")
+    if largest < _FLOAT_SUFFICES:
+        return Clock(seconds, known, f"{name} ({unit})")
+    factor = _EXACT.multiply(SECONDS[unit], 10**9)
+
+    def exact(cell: str) -> int:
+        try:
+            number = _EXACT.create_decimal(cell.replace(",", "."))
+        except decimal.InvalidOperation:
+            number = decimal.Decimal(plain_number(cell, table.decimal) or "")
+        return round(_EXACT.multiply(number, factor))
+
+    ticks = [exact(cell) if ok else 0 for cell, ok in zip(cells, known.tolist(), strict=True)]
+    return Clock(np.array(ticks, dtype=np.int64), known, f"{name} ({unit})")
+
+
+def _unit(table: Table, column: int, values: Floats, format: str) -> str:
+    """The unit that the header or the format states, or that the size of the stamps leaves no doubt about."""
+    rows = np.flatnonzero(np.isfinite(values))
+    steps = np.diff(values[rows])
+    stated = parse_name(table.names[column]).unit
+    stated = stated if stated in SECONDS else "s" if table.names[column].lower().startswith("sec") else None
+    if not len(rows):
+        return "s"
+    size, step = float(np.median(values[rows])), float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
+    whole = not any("." in cell or "," in cell for cell in table.texts(column)[:100])
+    unix = [unit for unit in ("s", "ms", "us", "ns") if _UNIX_TIMES[0] < size * float(SECONDS[unit]) < _UNIX_TIMES[1]]
+    if stated:
+        if not (unix and unix != [stated] and 0 < step * float(SECONDS[stated]) < 1e-6):
+            return stated
+    elif format == "euroc" and (whole or unix == ["ns"]):
+        return "ns"
+    elif unix and (step * float(SECONDS[unix[0]]) <= 1 or unix == ["ns"] or (unix == ["s"] and not whole)):
+        return unix[0]
+    elif 2e4 < size < 8e4 and 0 < step < 1e-4:
+        pass  # a spreadsheet's count of days, or seconds at over 10 kHz
+    elif step <= 1 + 1e-9 or (format in ("tum", "kitti") and not whole):
+        return "s"
+    raise table.error(
+        rows[0],
+        f"the unit of {table.names[column]} cannot be known: it starts at {table.texts(column)[rows[0]]} and steps "
+        f"by {step:.6g}. Set time_unit to one of {', '.join(SECONDS)}.",
+    )
+
+
+def _dates(table: Table, column: int, date_format: str | None) -> Clock:
+    """Dates and times of day. Those without an offset are taken as UTC."""
+    cells, name = table.texts(column), table.names[column]
+    texts = [re.sub(r"(?<=:\d\d),", ".", cell) if "," in cell and not date_format else cell for cell in cells]
+    first = next((row for row, cell in enumerate(texts) if _DATE.match(cell)), 0)
+    if date_format:
+        formats = [date_format]
+    elif re.fullmatch(r"\d+:\d\d:\d\d(\.\d+)?", texts[first]):
+        texts, formats = [f"1970-01-01T{text:0>8}" if text[1:2] != ":" else f"1970-01-01T0{text}" for text in texts], []
+    elif re.match(r"\d{4}", texts[first]):
+        formats = []
+    else:
+        texts = [re.sub(r"(:\d\d:\d\d)(?![.\d])", r"\1.0", text) for text in texts]
+        formats = [f"{day} {time}" for day in _DAYS for time in ("%H:%M:%S.%f", "%I:%M:%S.%f %p", "%H:%M")]
+    formats = formats or ["ISO8601"]
+    try:
+        fitting = [form for form in formats if _parse([texts[first]], form)[1][0]] or formats[:1]
+        readings = sorted((_parse(texts, form) for form in fitting), key=lambda reading: -reading[1].sum())
+    except (ValueError, re.error) as error:
+        raise DataError(f"{table.path}: cannot read the dates in column {name}: {error}. Check date_format.") from None
+    ticks, known = readings[0]
+    example = "Set date_format, for example '%d/%m/%Y %H:%M:%S.%f'."
+    if not known.any():
+        raise table.error(first, f"cannot read the date {cells[first]!r} in column {name}. {example}")
+    if any(other.sum() == known.sum() and (stamps != ticks).any() for stamps, other in readings[1:]):
+        raise table.error(first, f"{cells[first]!r} may have the day or the month first. {example}")
+    if isinstance(table, TextTable):
+        failed = (row for row in np.flatnonzero(~known).tolist() if not is_missing(cells[row]))
+        table.reject(column, {row: cells[row] for row in failed}, "a date like the others")
+    return Clock(ticks, known, f"{name} (dates)")
+
+
+def _parse(texts: list[str], form: str) -> tuple[NDArray[np.int64], Mask]:
+    dates = pd.to_datetime(texts, format=form, utc=True, errors="coerce", cache=False)
+    known = np.asarray((dates.year > 1677) & (dates.year < 2262))
+    return np.where(known, dates.where(known).as_unit("ns").asi8, 0), known

@@ -1,0 +1,90 @@
+"""From a file's bytes to its lines of text."""
+
+import codecs
+import re
+from pathlib import Path
+
+from liegrad.data.errors import DataError, MissingFileError, NoPosesError
+
+SIZE_LIMIT = 2**30
+_MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
+    b"\x1f\x8b": "compressed with gzip. Unpack it",
+    b"\x93NUMPY": "a single NumPy array. Save named arrays with numpy.savez",
+    b"#ROSBAG": "a ROS bag. Export the pose topic as CSV",
+    b"\x89MCAP": "a ROS bag. Export the pose topic as CSV",
+}
+# NUL becomes a space and is not removed: a block of them, left by a crash, must not glue two numbers into one.
+_LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\0": " ", "\x1a": "", "\x1f": " ", "−": "-"}
+_LOOKALIKES |= dict.fromkeys("\u00a0\u2009\u202f\u3000", " ") | dict.fromkeys("\ufeff\u200b", "")
+
+
+def check_size(path: Path, size: int) -> None:
+    """Refuse a file whose contents take more than `SIZE_LIMIT` bytes."""
+    if size > SIZE_LIMIT:
+        raise DataError(
+            f"{path}: {size / 2**30:.2f} GiB of data is over the limit of {SIZE_LIMIT / 2**30:g} GiB a file. "
+            "Split it into several files in one folder, or leave out columns."
+        )
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's contents, within the size limit."""
+    try:
+        check_size(path, size := path.stat().st_size)
+        with path.open("rb") as file:
+            data = file.read(size or SIZE_LIMIT + 1)  # a pipe has no size
+    except FileNotFoundError:
+        raise MissingFileError(f"{path}: no such file.") from None
+    except OSError as error:
+        raise DataError(f"{path}: cannot be opened ({error.strerror}).") from None
+    check_size(path, len(data))
+    return data
+
+
+def read_lines(path: Path, encoding: str | None) -> tuple[list[str], str]:
+    """The lines of a text file, and the name of its encoding. The last line is empty if the file ends in a newline."""
+    data = read_bytes(path)
+    for magic, advice in _OTHER_FORMATS.items():
+        if data.startswith(magic):
+            raise NoPosesError(f"{path}: this is {advice}.")
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    declared = marked or encoding or _unmarked_utf16(data[:4096])
+    name = declared or "utf-8"
+    try:
+        text = data.decode(name)
+    except UnicodeError as error:
+        if name != "utf-8" or encoding:
+            line = data[: getattr(error, "start", 0)].decode(name, "replace").count("\n") + 1
+            fix = "The file is damaged or cut short." if marked else "Set encoding to the one it was saved in."
+            raise DataError(f"{path}, line {line}: this is not {name} text. {fix}") from None
+        # Numbers are ASCII in every legacy code page, so the choice can only affect how names are spelled.
+        text, name = "\n".join(map(_decode_line, data.splitlines())), "not UTF-8, read as Latin-1"
+        text += "\n" * data.endswith((b"\n", b"\r"))
+    if len(re.findall("[\x01-\x08\x0e-\x19]", text[:4096])) > len(text[:4096]) / 50:
+        raise NoPosesError(f"{path}: this is a binary file. Export it as CSV, TUM or NPZ.")
+    for old, new in _LOOKALIKES.items():
+        text = text.replace(old, new)
+    return text.split("\n"), name
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("latin-1")
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 3 and min(even, odd) < len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None

@@ -1,0 +1,83 @@
+"""Where a recording is cut, so that time increases steadily within each piece."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from liegrad.data.clock import Clock
+from liegrad.data.report import Event
+from liegrad.data.table import Floats, Indices, Mask, Table
+
+
+@dataclass
+class Pieces:
+    """
+    Attributes:
+        rows: (n,) the table's rows, piece after piece.
+        bounds: (pieces + 1,) piece k is rows[bounds[k]:bounds[k + 1]].
+        t: (n,) seconds from the start of each row's piece.
+        step: (n,) the median step of each row's recording.
+        lone: rows that were left with no neighbour.
+        events: the cuts.
+    """
+
+    rows: Indices
+    bounds: Indices
+    t: Floats
+    step: Floats
+    lone: Indices
+    events: list[Event]
+
+    @property
+    def age(self) -> Indices:
+        """(n,) each row's index within its piece."""
+        return np.arange(len(self.rows)) - np.repeat(self.bounds[:-1], np.diff(self.bounds))
+
+
+def cut(table: Table, clock: Clock, usable: Mask, filtered: Mask, ids: Indices, max_gap: float | None) -> Pieces:
+    """Group the usable rows by id, and cut where time stalls, jumps back or has a gap, and where rows were filtered."""
+    order = np.argsort(ids, kind="stable")
+    skipped = np.cumsum(filtered[order])[usable[order]]
+    rows = order[usable[order]]
+    steps = np.diff(clock.ticks[rows]) / clock.per_second
+    joined = (np.diff(ids[rows]) == 0) & (np.diff(skipped) == 0)
+    _check_progress(table, rows, steps, joined)
+    forward = pd.Series(np.where(joined & (steps > 0), steps, np.nan)).groupby(ids[rows[1:]])
+    usual = forward.quantile(0.5, interpolation="lower")
+    limits = np.clip(0.055, 4.5 * usual, 20.5 * usual)
+    # A logger that stamps samples in bursts has a tiny median step, and the pauses between bursts are no gaps.
+    limits = np.maximum(limits, (2 * forward.quantile(0.9, interpolation="lower")).where(forward.count() >= 100, 0))
+    limit = limits.reindex(ids[rows[1:]]).to_numpy() if max_gap is None else max_gap * (1 + 1e-9)
+    broken = joined & ((steps <= 0) | (steps > limit))
+    events = list(map(_event, steps[broken].tolist(), table.lines[rows[1:][broken]].tolist()))
+    first = np.concatenate([[True], broken | ~joined])
+    alone = first & np.append(first[1:], True)
+    lone, rows, first = rows[alone], rows[~alone], first[~alone]
+    bounds = np.append(np.flatnonzero(first), len(rows))
+    ticks = clock.ticks[rows]
+    t = (ticks - np.repeat(ticks[bounds[:-1]], np.diff(bounds))) / clock.per_second
+    return Pieces(rows, bounds, t, usual.reindex(ids[rows]).to_numpy(), lone, events)
+
+
+def _event(step: float, line: int) -> Event:
+    if step > 0:
+        return Event("gap", f"gap of {step:.6g} s; cut here", line, line, step)
+    if step < 0:
+        return Event("jump", f"time jumps back by {-step:.6g} s; cut here", line, line, step)
+    return Event("repeat", "the time stamp repeats; cut here", line, line, step)
+
+
+def _check_progress(table: Table, rows: Indices, steps: Floats, joined: Mask) -> None:
+    """Refuse a clock that mostly stands still or runs backwards: cutting would leave only scraps."""
+    repeats, jumps = joined & (steps == 0), joined & (steps < 0)
+    if (stalled := int(repeats.sum() + jumps.sum())) <= joined.sum() / 2:
+        return
+    share = f"time fails to increase in {stalled} of {joined.sum()} steps."
+    if jumps.sum() > repeats.sum():
+        raise table.error(rows[jumps.argmax() + 1], f"time runs backwards here; {share} Sort the rows, oldest first.")
+    raise table.error(
+        rows[repeats.argmax() + 1],
+        f"the time stamp repeats here; {share} If the stamps lost digits, as in a spreadsheet, export them again or "
+        "set rate. If the rows are of several bodies, name the column that tells them apart in columns.trajectory.",
+    )

@@ -1,0 +1,125 @@
+"""What a read recognised, lost and cut."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from liegrad.data.trajectory import Trajectory
+
+_HEADINGS = {
+    "dropped": "dropped rows",
+    "gap": "gaps",
+    "repeat": "repeated stamps",
+    "jump": "jumps back",
+    "doubt": "to check",
+    "filtered": "filtered out",
+}
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happened to a run of rows, or to the whole file.
+
+    Attributes:
+        kind: "dropped" or "filtered" rows; a cut at a "gap", a "repeat" or a "jump" back; or a "doubt".
+        message: the cause.
+        line: the first line concerned, counted from 1 (in an NPZ file the row, from 0). None for the whole file.
+        last_line: the last line concerned.
+        step: at a cut, the seconds from the sample before.
+    """
+
+    kind: str
+    message: str
+    line: int | None = None
+    last_line: int | None = None
+    step: float | None = None
+
+
+@dataclass
+class FileReport:
+    """One file.
+
+    Attributes:
+        format: "tum", "euroc", "kitti", "csv" or "npz".
+        rows: how many rows of data it has.
+        rate: samples a second, from the median step.
+        recognised: what was read from where, in words.
+    """
+
+    path: Path
+    format: str
+    rows: int
+    rate: float = 0.0
+    recognised: dict[str, str] = field(default_factory=dict)
+    events: list[Event] = field(default_factory=list)
+    trajectories: list[Trajectory] = field(default_factory=list)
+
+    def warning(self) -> str:
+        """The events that the user did not ask for, in a few lines. Empty if there are none."""
+        lines = [line for kind in _HEADINGS if kind != "filtered" for line in self._events(kind, 5)]
+        return "\n  ".join([f"{self.path}:", *lines]) if lines else ""
+
+    def __str__(self) -> str:
+        lengths = [len(trajectory) for trajectory in self.trajectories]
+        seconds = sum(float(trajectory.t[-1]) for trajectory in self.trajectories)
+        sizes = f"{min(lengths)} to {max(lengths)}" if min(lengths) < max(lengths) else lengths[0]
+        facts = {
+            "format": self.format,
+            **self.recognised,
+            "rows": f"{self.rows}, of which {sum(lengths)} kept",
+            "rate": f"{self.rate:.4g} Hz",
+            "trajectories": f"{len(lengths)}, of {sizes} samples; {seconds:.6g} s in all",
+        }
+        lines = [f"{key + ':':<18}{value}" for key, value in facts.items()]
+        for kind, heading in _HEADINGS.items():
+            lines += self._events(kind, 20) or ([f"{heading + ':':<18}none"] if kind in ("dropped", "gap") else [])
+        return "\n  ".join([str(self.path), *lines])
+
+    def _events(self, kind: str, most: int) -> list[str]:
+        events = [event for event in self.events if event.kind == kind]
+        if not events:
+            return []
+        shown = events[:most]
+        if kind == "gap" and len(events) > most:  # the longest matter most
+            shown = sorted(events, key=lambda event: -(event.step or 0))[:most]
+        word = "row" if self.format == "npz" else "line"
+        lines = [f"{_HEADINGS[kind]}:"]
+        for event in shown:
+            place = (
+                f"{word} {event.line}" if event.line == event.last_line else f"{word}s {event.line}-{event.last_line}"
+            )
+            lines.append(f"  {event.message}" if event.line is None else f"  {place}: {event.message}")
+        if len(events) > most:
+            lines.append(f"  and {len(events) - most} more")
+        return lines
+
+
+@dataclass
+class Report:
+    """A file or a folder. `str(report)` is a summary for people.
+
+    Attributes:
+        files: the files that were read.
+        skipped: files of a folder that hold no poses, each with the reason.
+    """
+
+    files: list[FileReport] = field(default_factory=list)
+    skipped: dict[Path, str] = field(default_factory=dict)
+
+    @property
+    def trajectories(self) -> list[Trajectory]:
+        """What `read` returns."""
+        return [trajectory for file in self.files for trajectory in file.trajectories]
+
+    def __str__(self) -> str:
+        parts = [*map(str, self.files), *(f"Skipped {reason}" for reason in self.skipped.values())]
+        if len(self.files) > 1:
+            samples = sum(map(len, self.trajectories))
+            parts.append(f"{len(self.files)} files, {len(self.trajectories)} trajectories, {samples} samples")
+        return "\n\n".join(parts)
+
+
+def listing(names: Iterable[str], most: int = 16) -> str:
+    """Names joined by commas, cut short if there are many."""
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
