@@ -167,7 +167,9 @@ class RigidBodyField(nn.Module):
         x = self._invariants(g, u)
         expected = (*x.shape[:-1], len(self.output_mean))
         if acceleration is not None and acceleration.shape != expected:
-            raise ValueError(f"acceleration must have the velocity's shape {expected}, got {tuple(acceleration.shape)}.")
+            raise ValueError(
+                f"acceleration must have the velocity's shape {expected}, got {tuple(acceleration.shape)}."
+            )
         statistics = [(self.input_mean, self.input_scale, _moments(x, self.inputs, "states and controls"))]
         if acceleration is not None:
             unexplained = acceleration - self._with_known_terms(torch.zeros_like(acceleration), x)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.modules import module as module_hooks
 
-from liegrad.groups import SE3, SO3, Element, Group, Rn
+from liegrad.groups import SE3, SO3, Element, Group, Power, Rn
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"tanh": torch.tanh, "silu": functional.silu}
 
@@ -114,7 +114,7 @@ def quadratic_term(coefficients: Tensor, v: Tensor) -> Tensor:
 def form_of(field: Any, group: Group) -> FusedForm | str:
     """The fused form of ``field`` on ``group``, or the reason why the fused back end cannot run it."""
     for factor in group.factors:
-        if type(factor) not in (SO3, SE3, Rn):
+        if type(factor.group if type(factor) is Power else factor) not in (SO3, SE3, Rn):
             return f"it serves SO3, SE3, Rn and their products, not {factor!r}"
     if torch.is_autocast_enabled("cpu"):
         return "it computes in float32 or float64, and autocast is on"
