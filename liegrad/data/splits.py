@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 
-from liegrad.data.errors import DataError, DataWarning
+from liegrad.data.errors import DataWarning
 from liegrad.data.trajectory import Trajectory
 
 _FEWEST_TO_HOLD_OUT = 3
@@ -16,28 +16,28 @@ def split(trajectories: Sequence[Trajectory], fractions: Mapping[str, float]) ->
     """Hold out the named ``fractions`` of the data; what is left is "train".
 
     Three or more recordings are dealt out whole, by a hash of their motion, so that neither the seed of a run nor the
-    names of the files change the sets. One or two are each cut in time, with "train" first. A recording that
+    names of the files change the sets. One or two are each cut in time, with "train" first. A trajectory that
     repeats another is dropped.
     """
     if not all(0 < share < 1 for share in fractions.values()) or sum(fractions.values()) >= 1:
         raise ValueError(f"The held-out fractions must be above 0 and add up to less than 1, got {dict(fractions)}.")
     if not fractions:
         return {"train": list(trajectories)}
-    unique: dict[str, list[Trajectory]] = {}
-    for pieces in _recordings(trajectories):
-        original = unique.setdefault(_fingerprint(pieces), pieces)
-        if original is not pieces:
-            message = f"{pieces[0].source} repeats {original[0].source}, and is left out."
-            warnings.warn(message, DataWarning, stacklevel=2)
-    recordings = [unique[key] for key in sorted(unique)]
+    unique: dict[str, Trajectory] = {}
+    for one in trajectories:
+        if (original := unique.setdefault(_fingerprint(one), one)) is not one:
+            warnings.warn(f"{one.name} repeats {original.name}, and is left out.", DataWarning, stacklevel=2)
+    by_source: dict[str, list[Trajectory]] = {}
+    for one in unique.values():
+        by_source.setdefault(one.source, []).append(one)
+    recordings = sorted(by_source.values(), key=lambda pieces: _fingerprint(pieces[0]))
     counts = {name: max(1, round(share * len(recordings))) for name, share in fractions.items()}
     sets: dict[str, list[Trajectory]] = {name: [] for name in ("train", *fractions)}
     if len(recordings) >= _FEWEST_TO_HOLD_OUT and sum(counts.values()) < len(recordings):
         names = [name for name, count in reversed(counts.items()) for _ in range(count)]
         side = {pieces[0].source: names[k] if k < len(names) else "train" for k, pieces in enumerate(recordings)}
-        for one in trajectories:
-            if one.source in side:
-                sets[side[one.source]].append(one)
+        for one in unique.values():
+            sets[side[one.source]].append(one)
         return sets
     shares = [1 - sum(fractions.values()), *fractions.values()]
     for pieces in recordings:
@@ -48,33 +48,18 @@ def split(trajectories: Sequence[Trajectory], fractions: Mapping[str, float]) ->
     return sets
 
 
-def check_disjoint(sets: Mapping[str, Sequence[Trajectory]]) -> None:
-    """Raise DataError if the same recording is in two sets, under any name."""
-    seen: dict[str, tuple[str, str]] = {}
-    for name, trajectories in sets.items():
-        for pieces in _recordings(trajectories):
-            other, source = seen.setdefault(_fingerprint(pieces), (name, pieces[0].source))
-            if other != name:
-                raise DataError(
-                    f"{source} in the {other} set and {pieces[0].source} in the {name} set hold the same motion, "
-                    "so the scores would be too good. Remove one of them."
-                )
+def without(trajectories: Sequence[Trajectory], held_out: Sequence[Trajectory]) -> list[Trajectory]:
+    """The trajectories whose motion is not among ``held_out``, under any name."""
+    taken = set(map(_fingerprint, held_out))
+    return [one for one in trajectories if _fingerprint(one) not in taken]
 
 
-def _recordings(trajectories: Sequence[Trajectory]) -> list[list[Trajectory]]:
-    recordings: dict[str, list[Trajectory]] = {}
-    for one in trajectories:
-        recordings.setdefault(one.source, []).append(one)
-    return list(recordings.values())
-
-
-def _fingerprint(pieces: Sequence[Trajectory]) -> str:
+def _fingerprint(trajectory: Trajectory) -> str:
     """A hash of the poses and inputs, rounded so that machines that differ in the last bit agree."""
     digest = hashlib.sha256()
-    for piece in pieces:
-        for part in (piece.rotation, piece.position, piece.inputs):
-            if part is not None:
-                digest.update((part.detach().cpu() * 2**20).round().long().numpy().tobytes())
+    for part in (trajectory.rotation, trajectory.position, trajectory.inputs):
+        if part is not None:
+            digest.update((part.detach().cpu() * 2**16).round().long().numpy().tobytes())
     return digest.hexdigest()
 
 

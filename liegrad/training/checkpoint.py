@@ -80,11 +80,12 @@ def build_model(config: Mapping[str, Any], dtype: torch.dtype, trust: Collection
 
 def load_weights(model: nn.Module, checkpoint: Mapping[str, Any]) -> None:
     """Copy a checkpoint's weights into ``model``, whichever of the two was compiled."""
-    saved = {plain_name(name).removeprefix("model."): value for name, value in checkpoint["state_dict"].items()}
+    everything = checkpoint["state_dict"].items()
+    saved = {plain_name(name).removeprefix("model."): value for name, value in everything if name.startswith("model.")}
     own = model.state_dict()
     wrong = [name for name, value in own.items() if not _fits(saved.get(plain_name(name)), value)]
-    if wrong:
-        raise ValueError(f"The checkpoint is of another model: it has no matching {', '.join(wrong[:4])}.")
+    if wrong := wrong + sorted(set(saved) - set(map(plain_name, own))):
+        raise ValueError(f"The checkpoint is of another model: the two differ in {', '.join(wrong[:4])}.")
     model.load_state_dict({name: saved[plain_name(name)] for name in own})
 
 

@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from torch.utils.tensorboard import SummaryWriter
 
 FORMAT = 1
@@ -84,6 +85,15 @@ class Run:
     def save_metrics(self, metrics: Mapping[str, Any]) -> None:
         """Write metrics.json."""
         self._save_json("metrics.json", {"name": self.config.name, "seed": self.config.seed, **metrics})
+
+    def log_figure(self, tag: str, figure: "Figure", step: int) -> None:
+        """Write a Matplotlib figure to TensorBoard, without loading pyplot."""
+        import numpy as np
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        self.writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
 
     def log_hyperparameters(self, tags: list[str]) -> None:
         """Show the config in TensorBoard's table of hyperparameters, beside the last value of the scalars ``tags``."""

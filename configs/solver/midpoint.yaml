@@ -1,0 +1,5 @@
+defaults:
+  - rk4
+  - _self_
+
+method: midpoint

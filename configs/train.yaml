@@ -1,0 +1,42 @@
+defaults:
+  - launch
+  - _self_
+  - data: files
+  - model: rigid_body
+  - solver: rk4
+  - trainer: default
+  - optimizer: adam
+  - experiment: rigid_body
+
+name: ${hydra:runtime.choices.experiment}
+run_dir: null # null: runs/NAME/DATE_TIME
+resume: null # a run folder to carry on
+init_from: null # a checkpoint or run folder whose weights a new run starts from
+seed: 0
+dtype: null # float32 | float64 | null: float32 unless positions are too far from the origin for it
+epochs: 20 # the planned length, which the schedule spans; trainer.max_epochs stops sooner or later
+test: true # false: the test set is not scored
+monitor: loss # the validation score that chooses best.ckpt: loss | error/rotation | error/position | ...
+figures_every: 10 # epochs between figures of the validation set; 0: only at the end
+
+task:
+  _target_: liegrad.training.fit.fit
+
+loss:
+  _target_: liegrad.training.loss.GeodesicLoss
+  weights: { position: 1.0, velocity: 1.0, rotation: 1.0, angular_velocity: 1.0 }
+  power: 1
+  relative: true
+
+schedule:
+  _target_: liegrad.training.schedule.cosine
+  _partial_: true
+  warmup: 0.02
+  final: 0.01
+
+scorers: {} # NAME: a `_partial_` function (model, windows) -> dict, run on the best checkpoint
+
+layout: # filled in from the data, for the model's config to refer to
+  positions: null
+  inputs: null
+  input_names: null

@@ -1,0 +1,154 @@
+"""The Lightning data module: windows of trajectories, in an order that a resumed run repeats."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+from liegrad.data import DataError, Trajectory
+from liegrad.data.windows import Batch, Windows, check_alike, usable_steps
+
+log = logging.getLogger(__name__)
+
+_LONGEST_DEFAULT_HORIZON = 50
+_SCORING_BATCH = 1024
+
+
+class WindowDataModule(LightningDataModule):
+    """Serves `Batch`es of windows. Under DDP each process takes its share of every batch.
+
+    The training windows come as one endless stream of seeded shuffles, so batch k is the same after any resume and
+    for any number of processes.
+
+    Args:
+        sets: the trajectories of "train", "val" and, if there is one, "test".
+        horizon: the steps in a validation or test window. None: 50, or fewer for short recordings.
+        train_horizon: the steps in a training window. None: ``horizon``. A pair: it grows from the first to the second
+            over the first half of ``epochs``.
+        batch_size: windows in a step, over all processes together. None: all of them.
+        batches_per_epoch: None: one pass over the training windows.
+        val_windows: validate on at most this many, evenly spaced. None: all.
+        epochs: the planned length of the run.
+        seed: of the shuffles.
+        dtype: of the batches. None: the result of `sufficient_dtype`.
+    """
+
+    def __init__(
+        self,
+        sets: Mapping[str, Sequence[Trajectory]],
+        horizon: int | None = None,
+        train_horizon: int | Sequence[int] | None = None,
+        batch_size: int | None = 128,
+        batches_per_epoch: int | None = None,
+        val_windows: int | None = None,
+        epochs: int = 1,
+        seed: int = 0,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        counts = {"batch_size": batch_size, "batches_per_epoch": batches_per_epoch, "val_windows": val_windows}
+        for name, count in {**counts, "epochs": epochs}.items():
+            if count is not None and not (isinstance(count, int) and count >= 1):
+                raise ValueError(f"{name} must be a whole number, 1 or more, got {count!r}.")
+        everything = [one for trajectories in sets.values() for one in trajectories]
+        check_alike(everything)
+        self.dtype = dtype or sufficient_dtype(everything)
+        self.horizon = _default_horizon(sets) if horizon is None else horizon
+        train_horizon = self.horizon if train_horizon is None else train_horizon
+        span = tuple(train_horizon) if isinstance(train_horizon, list | tuple) else (train_horizon,) * 2
+        if len(span) != 2 or not all(isinstance(steps, int) for steps in span) or not 1 <= span[0] <= span[1]:
+            raise ValueError(f"A horizon is 1 step or more, and train_horizon may be a rising pair; got {span[-1]!r}.")
+        self._span: tuple[int, ...] = span
+        self.windows: dict[str, Windows] = {}
+        for name, trajectories in sets.items():
+            try:
+                self.windows[name] = Windows(trajectories, span[1] if name == "train" else self.horizon, self.dtype)
+            except DataError as error:
+                raise DataError(f"In the {name} set (data.horizon): {error}") from error
+        available = len(self.windows["train"])
+        self.batch_size = min(batch_size or available, available)
+        self.batches_per_epoch = batches_per_epoch or -(-available // self.batch_size)
+        self.planned_batches = epochs * self.batches_per_epoch
+        self.val_windows, self.seed = val_windows, seed
+        self.drawn = 0
+
+    def train_dataloader(self) -> "_Batches":
+        if self.batch_size < self._place[1]:
+            raise ValueError(f"A batch of {self.batch_size} windows cannot be shared by {self._place[1]} processes.")
+        return _Batches(self.batches_per_epoch, lambda _: self._draw())
+
+    def val_dataloader(self) -> "_Batches":
+        return self._in_order("val", self.val_windows)
+
+    def test_dataloader(self) -> "_Batches":
+        return self._in_order("test", None)
+
+    def predict_dataloader(self) -> "_Batches":
+        return self._in_order("test", None)
+
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
+        return batch if batch.t.device == device else batch.to(device)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"drawn": self.drawn}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.drawn = state_dict["drawn"]
+
+    @property
+    def _place(self) -> tuple[int, int]:
+        return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
+
+    def _draw(self) -> Batch:
+        windows, (rank, processes) = self.windows["train"], self._place
+        shuffle, start = divmod(self.drawn * self.batch_size, len(windows))
+        index = _shuffled(len(windows), self.seed, shuffle)[start : start + self.batch_size]
+        if missing := self.batch_size - len(index):
+            index = torch.cat([index, _shuffled(len(windows), self.seed, shuffle + 1)[:missing]])
+        growth = min(2 * self.drawn / self.planned_batches, 1)
+        self.drawn += 1
+        return windows.gather(index[rank::processes], round(self._span[0] + growth * (self._span[1] - self._span[0])))
+
+    def _in_order(self, name: str, count: int | None) -> "_Batches":
+        windows, (rank, processes) = self.windows[name], self._place
+        chunks = windows.spread(count).split(_SCORING_BATCH * processes)  # a share may be empty: nothing is padded
+        return _Batches(len(chunks), lambda k: windows.gather(chunks[k][rank::processes]))
+
+
+def sufficient_dtype(trajectories: Sequence[Trajectory]) -> torch.dtype:
+    """float32, unless positions lie so far from the origin that it would blur a step's motion by 1% or more."""
+    for one in trajectories:
+        if one.position is not None and len(one) > 1:
+            reach, step = float(one.position.abs().max()), float(one.position.diff(dim=0).norm(dim=-1).mean())
+            if 0 < step < 1e-5 * reach:
+                log.info("Using float64: %s moves %.2g a step, %.2g from the origin.", one.name, step, reach)
+                return torch.float64
+    return torch.float32
+
+
+def _default_horizon(sets: Mapping[str, Sequence[Trajectory]]) -> int:
+    room = min(max(map(usable_steps, trajectories), default=0) for trajectories in sets.values())
+    return max(1, min(_LONGEST_DEFAULT_HORIZON, room // 2))
+
+
+@lru_cache(maxsize=2)
+def _shuffled(count: int, seed: int, shuffle: int) -> Tensor:
+    return torch.from_numpy(np.random.default_rng([seed, shuffle]).permutation(count))
+
+
+class _Batches:
+    """A sized iterable of batches that are made on demand. It stands in for a DataLoader, at none of its cost."""
+
+    def __init__(self, count: int, make: Callable[[int], Batch]) -> None:
+        self._count, self._make = count, make
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Batch]:
+        return map(self._make, range(self._count))

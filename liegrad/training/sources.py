@@ -1,0 +1,96 @@
+"""The training, validation and test trajectories that a data config describes."""
+
+import dataclasses
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import liegrad.data
+from liegrad.data import DataError, Trajectory
+from liegrad.data.splits import split, without
+
+log = logging.getLogger(__name__)
+
+Selection = str | Sequence[str] | float | None
+
+_DEFAULT_FRACTION = 0.15
+
+
+def load_sets(
+    path: str | Path | None = None,
+    read: Mapping[str, Any] | None = None,
+    simulate: Callable[[str], Sequence[Trajectory]] | None = None,
+    train: Selection = None,
+    val: Selection = None,
+    test: Selection = None,
+    with_test: bool = True,
+) -> dict[str, list[Trajectory]]:
+    """The sets "train", "val" and perhaps "test". No motion is in two of them.
+
+    Args:
+        path: a file or a folder.
+        read: options of `liegrad.data.read`.
+        simulate: instead of ``path``, makes the set that it is given the name of.
+        train, val, test: glob patterns under ``path``; or, for the last two, a fraction of the training data, where
+            ``test=0`` means no test set. None takes the folder or file of that name under ``path``. Failing that,
+            "train" is everything else, and the others are 0.15 each.
+        with_test: whether to return the test set. It is kept out of the others either way.
+    """
+    if (path is None) == (simulate is None):
+        raise ValueError(
+            "Give data.path or data.simulate, not both: this experiment simulates its data. For a file, use "
+            "experiment=recording."
+            if simulate
+            else "There is no data. Give data.path=FILE_OR_FOLDER."
+        )
+    if simulate is not None:
+        return {name: list(simulate(name)) for name in ("train", "val", "test")[: 3 if with_test else 2]}
+    root = Path(str(path)).expanduser()
+    if not root.exists():
+        raise FileNotFoundError(f"data.path is {root}, which does not exist.")
+    if isinstance(train, int | float) or val == 0:
+        raise ValueError("data.train takes glob patterns, not a fraction, and data.val cannot be empty.")
+    training = _select(root, "train", train) or [root]
+    fractions, held_out = {}, {}
+    for name, selection in (("val", val), ("test", test)):
+        if isinstance(selection, int | float):
+            fractions[name] = float(selection)
+        elif not (paths := _select(root, name, selection)):
+            fractions[name] = _DEFAULT_FRACTION
+        elif name == "val" or with_test or any(_overlap(one, other) for one in paths for other in training):
+            held_out[name] = _read(paths, read)
+    if len(held_out) == 2 and len(without(held_out["val"], held_out["test"])) < len(held_out["val"]):
+        raise DataError("The val and test sets hold the same motion, so the test scores would be too good.")
+    pool = _read(training, read)
+    rest = without(pool, [one for trajectories in held_out.values() for one in trajectories])
+    if not rest:
+        raise DataError(f"Nothing in {root} is left to train on: it is all in the val or test set.")
+    if len(rest) < len(pool):
+        log.info("%d of %d trajectories are held out, so not trained on.", len(pool) - len(rest), len(pool))
+    sets = split(rest, {name: share for name, share in fractions.items() if share}) | held_out
+    return {name: sets[name] for name in ("train", "val", "test")[: 3 if with_test else 2] if name in sets}
+
+
+def _select(root: Path, name: str, patterns: str | Sequence[str] | None) -> list[Path]:
+    if patterns is None:
+        return [root / name] if (root / name).is_dir() else sorted(root.glob(f"{name}.*"))
+    found: set[Path] = set()
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        matches = [Path(pattern)] if Path(pattern).is_absolute() else list(root.glob(pattern))
+        if not matches:
+            raise FileNotFoundError(f"data.{name} is {pattern!r}, which matches nothing in {root}.")
+        found.update(matches)
+    return sorted(found)
+
+
+def _overlap(one: Path, other: Path) -> bool:
+    return one.is_relative_to(other) or other.is_relative_to(one)
+
+
+def _read(paths: Sequence[Path], options: Mapping[str, Any] | None) -> list[Trajectory]:
+    return [
+        dataclasses.replace(one, source=f"{path}:{one.source}")  # files in two folders may share a name
+        for path in paths
+        for one in liegrad.data.read(path, **(options or {}))
+    ]

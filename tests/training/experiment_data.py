@@ -1,0 +1,53 @@
+"""The data that each experiment is given in the test suite.
+
+To add an experiment, add an entry to EXPERIMENTS: a function that writes any files under the folder it is given,
+and returns the overrides that point to them and make the run brief. `BRIEF` shortens any run of the default task.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.transform import Rotation
+
+BRIEF = ["epochs=2", "data.batches_per_epoch=2", "data.batch_size=6", "data.horizon=4"]
+SMALL_SIMULATION = ["data.simulate.count=5", "data.simulate.samples=9"]
+
+
+def flight(seed=0, samples=80, uneven=False):
+    """A smooth made-up motion at 100 Hz: the columns t, px.., qx.., vx.. (world), wx.. (body) and u1..u4."""
+    random = np.random.default_rng(seed)
+    t = (np.arange(samples) + (random.uniform(0, 0.3, samples) if uneven else 0)) / 100
+    rate, phase, spin = random.uniform(2, 4, 3), random.uniform(0, 6, 3), random.normal(size=3)
+    angle = rate * t[:, None] + phase
+    rotation = Rotation.from_rotvec(random.normal(size=3) / 4) * Rotation.from_rotvec(t[:, None] * spin)
+    blocks = {
+        "t": t[:, None] + 1000,
+        "px py pz": np.sin(angle) / 2 + [0, 0, 1],
+        "qx qy qz qw": rotation.as_quat(),
+        "vx vy vz": rate * np.cos(angle) / 2,
+        "wx wy wz": np.tile(spin, (samples, 1)),
+        "u1 u2 u3 u4": 1 + np.cos(5 * t[:, None] + random.uniform(0, 6, 4)) / 4,
+    }
+    return pd.DataFrame(np.hstack(list(blocks.values())), columns=" ".join(blocks).split())
+
+
+def write_tum(path, seed=0, samples=120):
+    """Poses alone, at uneven times."""
+    poses = flight(seed, samples, uneven=True)[["t", "px", "py", "pz", "qx", "qy", "qz", "qw"]]
+    poses.to_csv(path, sep=" ", header=False, index=False)
+    return path
+
+
+def nanobench(folder):
+    names = {f"w{axis}": f"imu_gyro_{axis}" for axis in "xyz"} | {f"u{k}": f"motor_motor_m{k}" for k in range(1, 5)}
+    for seed, split in enumerate(["train", "train", "train", "test"]):
+        (folder / split).mkdir(exist_ok=True)
+        table = flight(seed).rename(columns=names).assign(pwr_pm_vbat=3.9)
+        table.to_csv(folder / split / f"flight{seed}.csv", index=False)
+    return [*BRIEF, f"data.path={folder}"]
+
+
+EXPERIMENTS = {
+    "rigid_body": lambda folder: [*BRIEF, *SMALL_SIMULATION],
+    "recording": lambda folder: [*BRIEF, f"data.path={write_tum(folder / 'walk.txt')}"],
+    "nanobench": nanobench,
+}
