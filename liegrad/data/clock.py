@@ -2,7 +2,7 @@
 
 import decimal
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from liegrad.data.errors import DataError, MissingFileError
 from liegrad.data.names import parse_name
 from liegrad.data.options import Options
 from liegrad.data.roles import Roles
-from liegrad.data.table import Floats, Mask, Table
+from liegrad.data.table import Floats, Indices, Mask, Table
 from liegrad.data.text_table import TextTable, read_column
 from liegrad.data.units import SECONDS
 
@@ -33,11 +33,13 @@ class Clock:
         ticks: (rows,) int64 nanoseconds where the stamps are large, else float64 seconds.
         known: (rows,) false where a row has no stamp.
         description: where the stamps came from, in words.
+        doubt: a guess that the user should check.
     """
 
     ticks: NDArray[np.int64] | Floats
     known: Mask
     description: str
+    doubt: str | None = None
 
     @property
     def per_second(self) -> float:
@@ -47,8 +49,8 @@ class Clock:
         return int(self.ticks[row]) if self.ticks.dtype.kind == "i" else round(float(self.ticks[row]) * 1e9)
 
 
-def read_clock(table: Table, roles: Roles, options: Options) -> Clock:
-    """The stamps of a table's rows: from a rate, its own time column, or a times file."""
+def read_clock(table: Table, roles: Roles, ids: Indices, options: Options) -> Clock:
+    """The stamps of a table's rows, whose recordings are `ids`: from a rate, its own time column, or a times file."""
     if options.rate:
         frame = roles.columns.get("frame")
         counts = table.numbers(frame[0]) if frame else np.arange(len(table), dtype=np.float64)
@@ -60,15 +62,15 @@ def read_clock(table: Table, roles: Roles, options: Options) -> Clock:
         ticks = np.where(known, whole, 0).astype(np.int64) * 10**9 + np.where(known, part, 0).astype(np.int64)
         return Clock(ticks, known, f"{table.labels(columns)} (s, ns)")
     if columns:
-        return _stamps(table, columns[0], roles.format, options)
+        return _stamps(table, columns[0], ids, roles.format, options)
     times = read_column(path := _times_file(table, roles, options))
     if len(times) != len(table):
         raise DataError(
             f"{table.path} has {len(table)} poses, but {path} has {len(times)} times. "
             "Set times to the file that belongs to it, or set rate."
         )
-    clock = _stamps(times, 0, roles.format, options)
-    return Clock(clock.ticks, clock.known, str(path) + clock.description.removeprefix(times.names[0]))
+    clock = _stamps(times, 0, ids, roles.format, options)
+    return replace(clock, description=str(path) + clock.description.removeprefix(times.names[0]))
 
 
 def _times_file(table: Table, roles: Roles, options: Options) -> Path:
@@ -92,23 +94,25 @@ def _times_file(table: Table, roles: Roles, options: Options) -> Path:
     )
 
 
-def _stamps(table: Table, column: int, format: str, options: Options) -> Clock:
+def _stamps(table: Table, column: int, ids: Indices, format: str, options: Options) -> Clock:
     cells, name = table.texts(column), table.names[column]
     sample = [cell for cell in cells[:: len(cells) // 50 + 1] if not is_missing(cell)]
     if options.date_format or sum(bool(_DATE.match(cell)) for cell in sample) > len(sample) / 2:
         return _dates(table, column, options.date_format)
     values = table.numbers(column)
     known = np.isfinite(values)
-    unit = options.time_unit or _unit(table, column, values, format)
-    seconds = np.where(known, values, 0) * float(SECONDS[unit])
-    if SECONDS[unit] < 1:  # dividing by a power of ten rounds once; multiplying by its inverse rounds twice
-        seconds = np.where(known, values, 0) / float(1 / SECONDS[unit])
+    unit = options.time_unit or _unit(table, column, values, ids, format)
+    numerator, denominator = SECONDS[unit].as_integer_ratio()
+    seconds = np.where(known, values, 0) * numerator / denominator
     largest = np.abs(seconds).max()
     if largest > _LATEST:
         row = np.abs(seconds).argmax()
         raise table.error(row, f"the stamp {cells[row]} is too large to be in {unit}. Set time_unit.")
     if largest < _FLOAT_SUFFICES:
-        return Clock(seconds, known, f"{name} ({unit})")
+        guessed = not (options.time_unit or parse_name(name).unit) and format not in ("tum", "kitti", "euroc")
+        counts = guessed and largest > 0 and bool((seconds % 1 == 0).all())
+        doubt = f"{name} counts in whole numbers, which were read as seconds. Set time_unit or rate to be sure."
+        return Clock(seconds, known, f"{name} ({unit})", doubt if counts else None)
     factor = _EXACT.multiply(SECONDS[unit], 10**9)
 
     def exact(cell: str) -> int:
@@ -122,10 +126,10 @@ def _stamps(table: Table, column: int, format: str, options: Options) -> Clock:
     return Clock(np.array(ticks, dtype=np.int64), known, f"{name} ({unit})")
 
 
-def _unit(table: Table, column: int, values: Floats, format: str) -> str:
+def _unit(table: Table, column: int, values: Floats, ids: Indices, format: str) -> str:
     """The unit that the header or the format states, or that the size of the stamps leaves no doubt about."""
     rows = np.flatnonzero(np.isfinite(values))
-    steps = np.diff(values[rows])
+    steps = np.diff(values[rows[np.argsort(ids[rows], kind="stable")]])
     stated = parse_name(table.names[column]).unit
     stated = stated if stated in SECONDS else "s" if table.names[column].lower().startswith("sec") else None
     if not len(rows):
@@ -142,7 +146,7 @@ def _unit(table: Table, column: int, values: Floats, format: str) -> str:
         return unix[0]
     elif 2e4 < size < 8e4 and 0 < step < 1e-4:
         pass  # a spreadsheet's count of days, or seconds at over 10 kHz
-    elif step <= 1 + 1e-9 or (format in ("tum", "kitti") and not whole):
+    elif step <= 1 + 1e-9 or (format in ("tum", "kitti") and not whole and step < 1000):
         return "s"
     raise table.error(
         rows[0],

@@ -73,6 +73,8 @@ def read_lines(path: Path, encoding: str | None) -> tuple[list[str], str]:
         raise NoPosesError(f"{path}: this is a binary file. Export it as CSV, TUM or NPZ.")
     for old, new in _LOOKALIKES.items():
         text = text.replace(old, new)
+    if "\x1b" in text:  # colours, in a log copied from a terminal
+        text = re.sub(r"\x1b\[[\d;]*m", "", text)
     return text.split("\n"), name
 
 

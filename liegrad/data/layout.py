@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 from liegrad.data.cells import is_comment, is_missing, is_number
@@ -69,9 +70,10 @@ def find_layout(path: Path, lines: list[str], options: Options) -> Layout:
     if not numeric:
         raise _no_table(path, lines, sample)
     least = numeric[-1] + 1
-    first = next((i for i, line in enumerate(lines[:_LONGEST_PREAMBLE]) if _is_data(line, delimiter, numeric)), None)
-    if first is None:
-        raise NoPosesError(f"{path}: no row of numbers in the first {_LONGEST_PREAMBLE} lines.")
+    head = lines[:_LONGEST_PREAMBLE]
+    first = next((i for i, line in enumerate(head) if _is_data(line, delimiter, numeric)), len(head))
+    if first == len(lines):
+        raise _no_table(path, lines, sample)
     top = [split(line, delimiter)[0] for line in lines[first : first + 5] if _is_data(line, delimiter, numeric)]
     counted = all(cell.isdecimal() and len(cell) < 10 for cell in top) and len(top) > 1
     counted = counted and [int(cell) - int(top[0]) for cell in top] == list(range(len(top)))
@@ -173,17 +175,17 @@ def _header(
             )
     if fallback:
         return fallback
-    start = len(preamble)
-    while start and _is_broken_row(preamble[start - 1], delimiter):
-        start -= 1
-    return [], start
+    broken = takewhile(
+        lambda i: _is_broken_row(preamble[i], delimiter), (i for i in candidates if not is_comment(preamble[i]))
+    )
+    return [], min(broken, default=len(preamble))
 
 
 def _is_broken_row(line: str, delimiter: str) -> bool:
     cells = [cell for cell in split(line, delimiter) if cell]
     if len(cells) > 4 and cells == list(map(str, range(len(cells)))):
         return False
-    return len(cells) > 1 and not is_comment(line) and all(is_number(cell) or is_missing(cell) for cell in cells)
+    return sum(is_number(cell) or is_missing(cell) for cell in cells) > len(cells) / 2
 
 
 def _readings(line: str, delimiter: str) -> list[list[str]]:
@@ -210,7 +212,7 @@ def _below(preamble: list[str], index: int, delimiter: str) -> list[str]:
 def _are_units(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell.strip("-1[]() ")]
     units = sum(bool(unit_of(cell)) or cell[0] in "[(" for cell in filled)
-    return units >= max(1, len(filled) / 3) and not any(map(is_number, filled))
+    return units >= len(filled) / 3 and (units > 0 or "-" in cells) and not any(map(is_number, filled))
 
 
 def _with_units(names: list[str], below: list[str], start: int) -> tuple[list[str], int]:

@@ -55,11 +55,11 @@ class _Recording:
         numbers = {column for role in (*measured, "frame") for column in columns.get(role, [])}
         texts = {*columns.get("time", []), *columns.get("trajectory", [])}
         table.load(numbers | self.filter.numbers, texts | self.filter.texts)
-        clock = read_clock(table, self.roles, self.options)
+        ids, labels = self._ids()
+        clock = read_clock(table, self.roles, ids, self.options)
         values = {
             role: np.stack([table.numbers(c) for c in columns[role]], axis=1) * factors[role] for role in measured
         }
-        ids, labels = self._ids()
         filtered = self._sift(clock, values, ids)
         usable = (self.lost == 0) & ~filtered
         if usable.sum() < 2:
@@ -166,6 +166,7 @@ class _Recording:
     def _describe(self, clock: Clock, factors: dict[str, Floats], used: set[int]) -> None:
         table, recognised = self.table, self.report.recognised
         recognised["time"] = clock.description
+        self.report.events += [Event("doubt", clock.doubt)] if clock.doubt else []
         for role, factor in factors.items():
             notes = [self.orientation.description] if role == self.roles.orientation else []
             notes += [f"{self._frame(role)} frame"] if role in _FRAMES else []

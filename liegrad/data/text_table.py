@@ -39,6 +39,7 @@ class TextTable(Table):
         names = [header[i] or str(k + 1) for k, i in enumerate(self._cells)]
         words = [encoding, _DELIMITERS.get(layout.delimiter, repr(layout.delimiter))]
         words += ["decimal commas"] * (layout.decimal == ",") + ["no header"] * (not layout.header)
+        words += [f"data from line {layout.start + 1}"]
         super().__init__(path, names, np.empty(0, np.int64), bool(layout.header), ", ".join(words))
         if "Latin-1" in encoding:
             self.advice = " The file is not UTF-8: if names look garbled, set encoding."
@@ -120,7 +121,6 @@ class TextTable(Table):
                 dtype={self._cells[column]: object for column in texts},
                 quoting=csv.QUOTE_NONE,
                 skip_blank_lines=False,
-                float_precision="round_trip",
                 low_memory=False,
             )
             for column in texts:
@@ -182,5 +182,6 @@ def read_column(path: Path) -> TextTable:
     decimal = "," if any(re.fullmatch(r"\s*\d+,\d+(e.\d+)?\s*", lines[i], re.I) for i in filled[:100]) else "."
     layout = Layout(";", decimal, filled[0] + len(header), 1, 1, header, frozenset(), False)
     table = TextTable(path, lines, encoding, layout)
+    table.rename(header or ["time"])
     table.load((), [0])
     return table
