@@ -2,5 +2,6 @@
 
 from liegrad.fields.mlp import MLPField
 from liegrad.fields.rigid_body import RigidBodyField
+from liegrad.solve.form import FusedForm
 
-__all__ = ["MLPField", "RigidBodyField"]
+__all__ = ["FusedForm", "MLPField", "RigidBodyField"]

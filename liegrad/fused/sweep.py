@@ -45,7 +45,7 @@ def _exchange_state(job: Any, mode: int, view: int, time: int, first: int, count
 
 @routine
 def _load_step(job: Any, work: Any, step: int, first: int, count: int) -> None:
-    _exchange(job, _LOAD, records.SIZES, step, first, count, work + job.h, 1, 0)
+    _exchange(job, _LOAD, records.SIZES, step - job.start, first, count, work + job.h, 1, 0)
     interval = pointer(job.intervals, 0)[step]
     _exchange(job, _LOAD, records.CONTROLS, interval, first, count, work + job.held, job.inputs, 0)
 
