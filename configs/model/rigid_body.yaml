@@ -1,11 +1,10 @@
 # A rigid body that is equivariant for any weights.
-_target_: liegrad.training.models.FieldModel
-positions: ${layout.positions}
-solver: ${solver}
+defaults:
+  - field
+  - _self_
+
 field:
   _target_: liegrad.fields.RigidBodyField
-  _partial_: true
-  inputs: ${layout.inputs}
   hidden: [64, 64]
   activation: tanh
   symmetry: gravity # full | gravity | none

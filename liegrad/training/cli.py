@@ -18,8 +18,9 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 import liegrad.data
+from liegrad.solve import SolverError
 
-_MISTAKES = (ValueError, OSError, FloatingPointError, HydraException, OmegaConfBaseException, YAMLError)
+_MISTAKES = (ValueError, OSError, FloatingPointError, SolverError, HydraException, OmegaConfBaseException, YAMLError)
 _OPTIONS_HELP = "options of liegrad.data.read, such as rate=10, 'inputs=[u1,u2]' or columns.time=stamp"
 
 

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from liegrad.data.windows import Windows
+from liegrad.solve import SolverError
 from liegrad.training import callbacks
 from liegrad.training.checkpoint import DTYPES, build_model, load_weights, read_checkpoint
 from liegrad.training.datamodule import WindowDataModule
@@ -44,7 +45,7 @@ def fit(run: Run) -> dict[str, Any]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(LeafSpec|ended before the epoch ended|no logger configured).*")
             trainer.fit(module, datamodule=data, ckpt_path=last if resuming else None, weights_only=True)
-    except FloatingPointError as error:
+    except (FloatingPointError, SolverError) as error:
         cause = "" if callbacks.weights_are_finite(module) else " A gradient or update made the weights not finite."
         kept = f"The last good checkpoint is {last}" if last.exists() else "No epoch had ended, so nothing is saved"
         raise FloatingPointError(

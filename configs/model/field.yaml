@@ -1,0 +1,8 @@
+# A field of your own: model.field._target_ is called with the group and these keys.
+_target_: liegrad.training.models.FieldModel
+positions: ${layout.positions}
+solver: ${solver}
+field:
+  _target_: ???
+  _partial_: true
+  inputs: ${layout.inputs}
