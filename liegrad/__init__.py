@@ -1,0 +1,33 @@
+"""Neural ODEs on Lie groups for PyTorch, with exact discrete adjoints."""
+
+from liegrad import data
+from liegrad.fields import MLPField, RigidBodyField
+from liegrad.groups import SE, SE3, SO, SO3, SU, MatrixGroup, Power, Product, Rn, from_quaternion, to_quaternion
+from liegrad.solve import LieODE, SolverError, SolverStats, SymplecticAdjoint, Tableau, odeint
+from liegrad.training.checkpoint import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SE",
+    "SE3",
+    "SO",
+    "SO3",
+    "SU",
+    "LieODE",
+    "MLPField",
+    "MatrixGroup",
+    "Power",
+    "Product",
+    "RigidBodyField",
+    "Rn",
+    "SolverError",
+    "SolverStats",
+    "SymplecticAdjoint",
+    "Tableau",
+    "data",
+    "from_quaternion",
+    "load",
+    "odeint",
+    "to_quaternion",
+]

@@ -16,7 +16,7 @@ def coefficients(omega: Tensor, count: int) -> tuple[Tensor, ...]:
 
     So c₁ = sin θ / θ, c₂ = (1 − cos θ) / θ², and c_{k+2} = (1/k! − c_k) / θ².
     """
-    if count == 2 and not differentiated(omega):  # the values of these two need no series; their derivatives do
+    if count <= 3 and not differentiated(omega):  # c₃ cancels here, but it only ever multiplies θ²
         angle = torch.linalg.vector_norm(omega, dim=-1).clamp_min(1e-15)[..., None, None]
         return tuple(_closed_forms(angle, count))
     square = (omega * omega).sum(-1)[..., None, None]

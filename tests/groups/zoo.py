@@ -41,7 +41,7 @@ def coordinates(group, *batch, scale=0.5, dtype=torch.float64):
 def entries(group, g):
     """All real numbers of an element, `(*batch, count)`."""
     batch = len(group.batch_shape(g))
-    parts = [torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in group.split(g)]
+    parts = [torch.stack([x.real, x.imag], -1) if x.is_complex() else x for x in group.split(g)]
     return torch.cat([x.flatten(batch) for x in parts], -1)
 
 

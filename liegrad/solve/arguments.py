@@ -1,0 +1,82 @@
+"""Checks of the tensors that go into a solve and that come out of a field."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from liegrad.groups import Group
+from liegrad.groups.transforms import values
+
+
+def checked_times(t: Any, batch: torch.Size, like: Tensor) -> Tensor:
+    """t as a float tensor `(T,)` or `(T, *batch)`. It keeps its precision, so that large stamps lose nothing."""
+    if not isinstance(t, Tensor):
+        t = torch.as_tensor(t, dtype=torch.float64, device="cpu")
+    elif t.is_complex():
+        raise TypeError(f"t must be real, got {t.dtype}.")
+    elif not t.is_floating_point():
+        t = t.cpu().double()
+    elif t.dtype.itemsize < like.dtype.itemsize:
+        t = t.to(like.dtype)
+    if t.dim() == 0 or len(t) == 0 or (t.dim() > 1 and t.shape[1:] != batch):
+        raise ValueError(
+            f"t must have shape (T,), or (T, *batch) with batch {tuple(batch)} for a grid per sample, and T >= 1. "
+            f"Got {tuple(t.shape)}."
+        )
+    if not all_finite([t]):
+        raise ValueError("t has entries that are not finite. Remove those times.")
+    return t
+
+
+def checked_controls(controls: Any, t: Tensor, batch: torch.Size, like: Tensor) -> Tensor | None:
+    """Controls `(T − 1, *batch, m)`. Real ones take the precision of the state."""
+    if controls is None:
+        return None
+    if not isinstance(controls, Tensor):
+        raise TypeError(f"controls must be a tensor, got {type(controls).__name__}. Other inputs go through `args`.")
+    if controls.shape[:-1] != (len(t) - 1, *batch):
+        raise ValueError(
+            f"controls must have shape (len(t) - 1, *batch, m) = ({', '.join(map(str, (len(t) - 1, *batch)))}, m): one "
+            f"row for each interval of t. Got {tuple(controls.shape)}."
+        )
+    return controls.to(like.dtype) if controls.is_floating_point() else controls
+
+
+def all_finite(tensors: Sequence[Tensor]) -> bool:
+    """Whether no entry is NaN or infinite."""
+    return all(x.is_meta or bool(values(x.isfinite()).all()) for x in tensors)
+
+
+def checked_field(
+    field: Callable[..., Tensor], args: tuple[Any, ...], group: Group, batch: torch.Size, dtype: torch.dtype
+) -> Callable[..., Tensor]:
+    """The user's field as `evaluate(t, u, *state)`, refusing any result that is not coordinates of the right shape."""
+    if not callable(field):
+        raise TypeError(
+            f"field must be callable as field(t, g), got {type(field).__name__}. The order is field, g0, t."
+        )
+    shape = torch.Size((*batch, group.dim))
+
+    def evaluate(t: Tensor, u: Tensor | None, *state: Tensor) -> Tensor:
+        xi = field(t, group.join(state), *args) if u is None else field(t, group.join(state), u, *args)
+        if not isinstance(xi, Tensor) or xi.shape != shape:
+            raise ValueError(_wrong_shape(xi, shape, group))
+        if xi.dtype == dtype:
+            return xi
+        if xi.is_complex():
+            raise TypeError(f"The field returned {xi.dtype}, but coordinates are real on every group. See group.vee().")
+        return xi.to(dtype)
+
+    return evaluate
+
+
+def _wrong_shape(xi: Any, shape: torch.Size, group: Group) -> str:
+    if not isinstance(xi, Tensor):
+        got, fix = f"a {type(xi).__name__}", " For a product, join the factors' coordinates with torch.cat(..., -1)."
+    elif xi.dim() > len(shape):
+        got, fix = f"shape {tuple(xi.shape)}", " If that is a matrix of the algebra, pass it through group.vee()."
+    else:
+        got, fix = f"shape {tuple(xi.shape)}", " Nothing is broadcast: use .expand() where that is meant."
+    return f"The field must return coordinates of shape (*batch, {group.dim}) = {tuple(shape)} for {group}, got {got}.{fix}"

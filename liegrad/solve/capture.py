@@ -1,0 +1,237 @@
+"""An arbitrary callable as a function of known tensors, which a backward pass can evaluate again.
+
+    captured = Captured(Caller(function, device))
+    result = captured.solve(lambda: MyFunction.apply(..., *captured.tensors))
+
+    with captured.record(tensors, differentiable) as call:   # in forward
+        y = call(key, *inputs)
+    with captured.replay() as (call, leaves):                # in backward
+        torch.autograd.grad(call(key, *inputs), leaves, ...)
+
+A key names one evaluation. In a replay the callable sees the parameters, attributes, buffers and random numbers that the
+evaluation with that key saw, and changes none of them. Where that cannot be done, the result is an error.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from liegrad.groups.transforms import transformed
+from liegrad.solve.audit import OUT_OF_REACH, Audit, next_node_number
+from liegrad.solve.caller import Caller, detached, outputs_of, tracked
+from liegrad.solve.snapshot import Moment, Snapshot, comparable, same_values
+
+Result = TypeVar("Result")
+Call = Callable[..., Any]
+
+# Replays swap attributes of objects that other threads may be solving with, and all share the random number generators.
+_TURN = [threading.RLock()]
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _TURN.__setitem__(0, threading.RLock()))
+
+
+class ReplayError(RuntimeError):
+    """The field did not repeat its values."""
+
+    def __init__(self, message: str | None = None) -> None:
+        super().__init__(
+            message
+            or "The field gives other values in the backward pass than it gave in the forward pass, so the gradient would "
+            "be wrong. It depends on something that changed and that the solver cannot put back, such as a NumPy array, an "
+            "iterator or a clock. Pass that as a tensor through `args` or `controls`, or use adjoint='autograd'."
+        )
+
+
+class _Incomplete(Exception):
+    """The forward learned something about the callable that it needed from the start."""
+
+
+def agrees(a: Tensor, b: Tensor) -> bool:
+    """Whether two evaluations differ by no more than the order of a sum can explain."""
+    return not a.numel() or not (a - b).abs().max() > 200 * torch.finfo(a.dtype).eps * b.abs().max()
+
+
+class Captured:
+    """A callable with its state at this moment.
+
+    Attributes:
+        tensors: those that it computes with and that need derivatives. `solve` completes them.
+    """
+
+    def __init__(self, caller: Caller) -> None:
+        self.caller = caller
+        with _TURN[0], torch.no_grad():
+            self.snapshot = Snapshot(caller.function, caller.device)
+        self._candidates = {key: x for key, x in self.snapshot.tensors.items() if x.requires_grad or transformed(x)}
+        self.tensors: tuple[Tensor, ...] = ()
+        self._fixed = False
+        self._values: Sequence[Tensor] = ()
+        self._moments: dict[Hashable, Moment] = {}
+        self._samples: list[tuple[Hashable, tuple[Any, ...], Any]] = []
+
+    def solve(self, attempt: Callable[[], Result]) -> Result:
+        """Run `attempt` until its forward finds nothing new. Usually the first ends after one evaluation."""
+        with _TURN[0]:
+            for _ in range(8):
+                try:
+                    return attempt()
+                except _Incomplete:
+                    self.snapshot.rewind()
+        raise RuntimeError(OUT_OF_REACH)
+
+    @contextmanager
+    def undone(self) -> Iterator[None]:
+        """For trial evaluations before the solve, which must leave no trace."""
+        with _TURN[0]:
+            try:
+                yield
+            finally:
+                with torch._C._DisableFuncTorch():
+                    self.snapshot.notice_changes()
+                    self.snapshot.rewind()
+
+    def fix_for_transforms(self, *inputs: Any) -> bool:
+        """Settle `tensors` by one evaluation, and say whether the callable is a pure function of them.
+
+        Under `torch.func` and in forward mode there is no graph to read, so the operations themselves are watched.
+        """
+        with self.undone(), _Arguments(inputs) as watch:
+            self.caller(*inputs)
+        wanted = {key for key, x in watch.outside.items() if x.requires_grad or transformed(x)}
+        # An unused tensor with a history may be stale, and a later evaluation may need it all the same.
+        doubtful = any(x.grad_fn and not transformed(x) and key not in wanted for key, x in self._candidates.items())
+        self.tensors, self._fixed = tuple(self._candidates.values()), True
+        return wanted <= self._candidates.keys() and not doubtful and not self.snapshot.stateful
+
+    @contextmanager
+    def record(self, tensors: Sequence[Tensor], differentiable: bool) -> Iterator[Call]:
+        """The forward pass. `tensors` are as the Function received them; the results have no graph."""
+        self._moments, self._samples = {}, []
+        audit = Audit(self._candidates)
+        if self._fixed:
+            with self.bind(tensors) as call:
+                yield self._sampled(call)
+        else:
+            with torch.autograd.set_multithreading_enabled(False):  # so that graph nodes are numbered by this thread
+                yield self._sampled(self._recorder(audit, differentiable))
+            self._take_stock(audit)
+            unused = {key: x for key, x in self._candidates.items() if key not in audit.used and x.grad_fn is not None}
+            self.snapshot.forget(unused)
+            self._candidates = {key: x for key, x in self._candidates.items() if key not in unused}
+        self._values = [x.detach().clone() for x in tensors]
+
+    def _sampled(self, call: Call) -> Call:
+        """`call`, keeping its first and its latest evaluation for a replay to check itself against."""
+
+        def sampled(key: Hashable, *inputs: Any) -> Any:
+            result = detached(call(key, *inputs))
+            if self._fixed and any(map(transformed, outputs_of(result))):
+                raise RuntimeError(OUT_OF_REACH)
+            self._samples[1:] = [(key, inputs, result)]
+            return result
+
+        return sampled
+
+    def _recorder(self, audit: Audit, differentiable: bool) -> Call:
+        stateful, carries = self.snapshot.stateful, self.snapshot.stores_values and differentiable
+        # With every candidate already in use, the backward's audit is enough, and the forward needs no graphs.
+        watchful = carries or not differentiable or len(self.tensors) < len(self._candidates)
+
+        def call(key: Hashable, *inputs: Any) -> Any:
+            if stateful:
+                self._moments[key] = self.snapshot.moment()
+            if self._samples and not watchful:
+                return self.caller(*inputs)
+            result = self._watched(audit, inputs, carries)
+            if not self._samples:
+                self._take_stock(audit)
+            return result
+
+        return call
+
+    def _watched(self, audit: Audit, inputs: Sequence[Any], carries: bool) -> Any:
+        with torch.enable_grad():
+            inputs = [x.detach() if isinstance(x, Tensor) else x for x in inputs]
+            if carries:  # a value kept from one evaluation for the next then shows as a node from the past
+                inputs = [tracked(x).clone() if isinstance(x, Tensor) and x.dim() else x for x in inputs]
+            first_node = next_node_number()
+            result = self.caller(*inputs)
+            audit.follow(outputs_of(result), inputs, first_node)
+        return detached(result)
+
+    def _take_stock(self, audit: Audit) -> None:
+        hidden = {id(x): x for x in audit.hidden_leaves(self.caller.function)}
+        self._candidates |= hidden
+        known = {id(x) for x in self.tensors}
+        found = [x for key, x in self._candidates.items() if key not in known and (key in audit.used or key in hidden)]
+        self.tensors += tuple(found)
+        if self.snapshot.notice_changes() or found:
+            raise _Incomplete
+
+    @contextmanager
+    def bind(self, tensors: Sequence[Tensor]) -> Iterator[Call]:
+        """The callable as the forward saw it, computing from `tensors` in place of its own."""
+        stand_ins = {id(own): x for own, x in zip(self.tensors, tensors, strict=True) if x is not own}
+        if not stand_ins.keys() <= self.snapshot.tensors.keys():
+            raise RuntimeError(OUT_OF_REACH)
+        with _TURN[0], self.snapshot.restored(stand_ins) as move_to:
+
+            def call(key: Hashable, *inputs: Any) -> Any:
+                if self._moments:
+                    move_to(self._moments[key])
+                return self.caller(*inputs)
+
+            yield call
+
+    @contextmanager
+    def replay(self) -> Iterator[tuple[Call, Sequence[Tensor]]]:
+        """The backward pass: the callable as the forward saw it, and a leaf for each of `tensors` to differentiate in."""
+        leaves = [
+            own if _serves_as_leaf(own, value) else tracked(value.detach())
+            for own, value in zip(self.tensors, self._values, strict=True)
+        ]
+        audit = Audit(dict(enumerate(leaves)))
+        with self.bind(leaves) as bound, torch.autograd.set_multithreading_enabled(False):
+            with torch.no_grad():
+                for key, inputs, result in self._samples:
+                    if not all(map(agrees, outputs_of(bound(key, *inputs)), outputs_of(result))):
+                        raise ReplayError
+
+            def call(key: Hashable, *inputs: Any) -> Any:
+                first_node = next_node_number()
+                result = bound(key, *inputs)
+                audit.follow(outputs_of(result), inputs, first_node)
+                return result
+
+            yield call, leaves
+        if any(id(x) not in self.snapshot.tensors for x in audit.hidden_leaves(self.caller.function)):
+            raise RuntimeError(OUT_OF_REACH)
+
+
+def _serves_as_leaf(own: Tensor, value: Tensor) -> bool:
+    """Whether the backward may differentiate in the tensor itself, and so leave the user's objects untouched."""
+    unchanged = comparable(own) and same_values(own.detach(), value)
+    return unchanged and own.requires_grad and own.is_leaf and not own._backward_hooks
+
+
+class _Arguments(TorchFunctionMode):
+    """Collects the tensors that operations take and that neither came in as `inputs` nor from an earlier operation."""
+
+    def __init__(self, inputs: Sequence[Any]) -> None:
+        super().__init__()
+        self.outside: dict[int, Tensor] = {}
+        self._inside = {id(x): x for x in inputs}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        taken = (x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor))
+        self.outside |= {id(x): x for x in taken if id(x) not in self._inside}
+        result = func(*args, **(kwargs or {}))
+        self._inside |= {id(x): x for x in tree_leaves(result) if id(x) not in self.outside}
+        return result

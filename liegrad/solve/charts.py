@@ -1,0 +1,215 @@
+"""The geometry that a step needs on one factor of the group, in the chart u ↦ g·τ(u).
+
+The one primitive: for G = g·τ(u), a covector ν at G pulls back to Ad*_{τ(u)⁻¹} ν at g and to (dτ_{−u})* ν for u.
+A *frame* holds what that needs. It depends on stored values alone, so many steps' frames are made in one call.
+"""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from liegrad.groups import Group, MatrixGroup, Power, Rn, retraction
+from liegrad.groups.base import matvec
+from liegrad.groups.matrix_functions import expm_derivative, eye_like
+
+Frame = tuple[Tensor, ...]
+
+
+class Chart:
+    """The chart of Rⁿ, where every map is the identity. Curved factors override them."""
+
+    def __init__(self, group: Group) -> None:
+        self.group = group
+
+    def move(self, g: Tensor, u: Tensor) -> Tensor:
+        """g·τ(u)."""
+        return g + u
+
+    def linearize(self, g: Tensor, u: Tensor) -> tuple[Tensor, Frame]:
+        """g·τ(u), and its frame."""
+        return g + u, ()
+
+    def frame(self, u: Tensor) -> Frame:
+        """The frame alone."""
+        return ()
+
+    def pull(self, frame: Frame, nu: Tensor) -> tuple[Tensor, Tensor]:
+        """The primitive: the covectors at g and for u."""
+        return nu, nu
+
+    def push(self, frame: Frame, eta: Tensor, du: Tensor) -> Tensor:
+        """Its transpose: Ad_{τ(u)⁻¹} η + dτ_{−u} δu."""
+        return eta + du
+
+    def rate(self, u: Tensor, xi: Tensor) -> Tensor:
+        """D(u) ξ = dτ⁻¹_{−u} ξ: the velocity of u that gives G the body velocity ξ."""
+        return xi
+
+    def rate_frame(self, u: Tensor, xi: Tensor) -> Frame:
+        """What the derivatives of `rate` need."""
+        return ()
+
+    def rate_pull(self, frame: Frame, grad: Tensor) -> tuple[Tensor | None, Tensor]:
+        """The covectors for u (None is zero) and for ξ."""
+        return None, grad
+
+    def rate_push(self, frame: Frame, du: Tensor, dxi: Tensor) -> Tensor:
+        """The variation of `rate`."""
+        return dxi
+
+
+class _Curved(Chart):
+    def __init__(self, group: Group, name: str) -> None:
+        super().__init__(group)
+        self.tau = retraction(group, name)
+        # Small groups form their dim × dim matrices. For SO(n) those cost n⁶, and their action only n³.
+        self.matrices: Any = group if isinstance(group, MatrixGroup) and not group.closed_form else None
+
+    def move(self, g: Tensor, u: Tensor) -> Tensor:
+        return self.group.compose(g, self.tau(u))
+
+    def linearize(self, g: Tensor, u: Tensor) -> tuple[Tensor, Frame]:
+        step = self.tau(u)
+        return self.group.compose(g, step), self._frame(u, step)
+
+    def frame(self, u: Tensor) -> Frame:
+        return self._frame(u, self.tau(u))
+
+    def _frame(self, u: Tensor, step: Tensor) -> Frame:
+        if self.matrices is None:
+            return (torch.cat([self.group.Ad(self.group.inverse(step)), self.tau.tangent(-u)], -1),)
+        return self.group.hat(u), step, self.group.inverse(step)
+
+    def _derivative(self, x: Tensor, step: Tensor, direction: Tensor) -> Tensor:
+        """The derivative of τ at the matrix x, where τ(x) = step."""
+        raise NotImplementedError
+
+    def pull(self, frame: Frame, nu: Tensor) -> tuple[Tensor, Tensor]:
+        if self.matrices is None:
+            at_g, for_u = (nu.unsqueeze(-2) @ frame[0]).squeeze(-2).chunk(2, -1)
+            return at_g, for_u
+        x, step, inverse = frame
+        grad = inverse.mH @ self.matrices.vee_adjoint(nu)
+        return self.matrices.hat_adjoint(grad @ step.mH), self.matrices.hat_adjoint(
+            self._derivative(x.mH, step.mH, grad)
+        )
+
+    def push(self, frame: Frame, eta: Tensor, du: Tensor) -> Tensor:
+        if self.matrices is None:
+            return matvec(frame[0], torch.cat([eta, du], -1))
+        x, step, inverse = frame
+        return self.group.vee(inverse @ (self.group.hat(eta) @ step + self._derivative(x, step, self.group.hat(du))))
+
+
+class _Exponential(_Curved):
+    """D(u) = Σ cⱼ ad_uʲ, cut where the method's order allows."""
+
+    def __init__(self, group: Group, order: int) -> None:
+        super().__init__(group, "exp")
+        series = [Fraction(1)]  # of x / (1 − e⁻ˣ)
+        for n in range(1, order - 1):
+            series.append(
+                -sum((c * (-1) ** (n - j) / math.factorial(n - j + 1) for j, c in enumerate(series)), Fraction())
+            )
+        self.series = [float(c) for c in (series if series[-1] else series[:-1])]
+
+    def _derivative(self, x: Tensor, step: Tensor, direction: Tensor) -> Tensor:
+        return expm_derivative(x, direction)
+
+    def rate(self, u: Tensor, xi: Tensor) -> Tensor:
+        total = xi
+        for c in self.series[1:]:
+            xi = self.group.bracket(u, xi)
+            total = torch.add(total, xi, alpha=c)
+        return total
+
+    def rate_frame(self, u: Tensor, xi: Tensor) -> Frame:
+        powers = [xi]
+        for _ in self.series[2:]:
+            powers.append(self.group.bracket(u, powers[-1]))
+        return (u, *powers) if len(self.series) > 1 else ()
+
+    def rate_pull(self, frame: Frame, grad: Tensor) -> tuple[Tensor | None, Tensor]:
+        if not frame:
+            return None, grad
+        (u, *powers), for_u, carried = frame, None, grad * self.series[-1]
+        for c, power in zip(self.series[-2::-1], powers[::-1], strict=True):
+            term = self.group.coad(power, carried)
+            for_u = -term if for_u is None else for_u - term
+            carried = torch.add(self.group.coad(u, carried), grad, alpha=c)
+        return for_u, carried
+
+    def rate_push(self, frame: Frame, du: Tensor, dxi: Tensor) -> Tensor:
+        total = dxi
+        for c, power in zip(self.series[1:], frame[1:], strict=True):
+            dxi = self.group.bracket(du, power) + self.group.bracket(frame[0], dxi)
+            total = torch.add(total, dxi, alpha=c)
+        return total
+
+
+class _Cayley(_Curved):
+    """D(u) ξ = (I + u/2) ξ (I − u/2)."""
+
+    group: MatrixGroup
+
+    def _derivative(self, x: Tensor, step: Tensor, direction: Tensor) -> Tensor:
+        mean = (step + eye_like(step)) / 2
+        return mean @ direction @ mean
+
+    def rate(self, u: Tensor, xi: Tensor) -> Tensor:
+        left, x, right = self.rate_frame(u, xi)
+        return self.group.vee(left @ x @ right)
+
+    def rate_frame(self, u: Tensor, xi: Tensor) -> Frame:
+        half = self.group.hat(u / 2)
+        eye = eye_like(half)
+        return eye + half, self.group.hat(xi), eye - half
+
+    def rate_pull(self, frame: Frame, grad: Tensor) -> tuple[Tensor | None, Tensor]:
+        left, x, right = (matrix.mH for matrix in frame)
+        m = self.group.vee_adjoint(grad)
+        return self.group.hat_adjoint(m @ right @ x - x @ left @ m) / 2, self.group.hat_adjoint(left @ m @ right)
+
+    def rate_push(self, frame: Frame, du: Tensor, dxi: Tensor) -> Tensor:
+        (left, x, right), half = frame, self.group.hat(du / 2)
+        return self.group.vee(left @ self.group.hat(dxi) @ right + half @ x @ right - left @ x @ half)
+
+
+class Atlas:
+    """A chart for each factor. The copies in a `Power` are one more batch axis of its chart."""
+
+    def __init__(self, group: Group, name: str, order: int) -> None:
+        self.charts: list[Chart] = []
+        for factor in group.factors:
+            base = factor.group if isinstance(factor, Power) else factor
+            if isinstance(base, Rn):
+                self.charts.append(Chart(base))
+            else:
+                self.charts.append(_Exponential(base, order) if name == "exp" else _Cayley(base, name))
+        self._dims = [factor.dim for factor in group.factors]
+        self._copies = {i: factor.n for i, factor in enumerate(group.factors) if isinstance(factor, Power)}
+
+    def split(self, xi: Tensor) -> Sequence[Tensor]:
+        """Coordinates `(*batch, dim)`, as one tensor for each chart."""
+        parts = xi.split_with_sizes(self._dims, -1) if len(self._dims) > 1 else (xi,)
+        if not self._copies:
+            return parts
+        sizes = {i: (n, self._dims[i] // n) for i, n in self._copies.items()}
+        return [x.unflatten(-1, sizes[i]) if i in sizes else x for i, x in enumerate(parts)]
+
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
+        """The inverse of `split`."""
+        if self._copies:
+            parts = [x.flatten(-2) if i in self._copies else x for i, x in enumerate(parts)]
+        return torch.cat(list(parts), -1) if len(parts) > 1 else parts[0]
+
+
+@cache
+def atlas_of(group: Group, name: str, order: int) -> Atlas:
+    """The atlas for a retraction and a method's order, built once."""
+    return Atlas(group, name, order)

@@ -1,0 +1,79 @@
+"""What a back end is given, and what it must do."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import torch
+from torch import Tensor
+
+from liegrad.groups import Group
+from liegrad.solve.charts import Atlas, atlas_of
+from liegrad.solve.grid import Grid
+from liegrad.solve.step import Parts
+from liegrad.solve.tableau import Tableau
+
+Evaluate: TypeAlias = Callable[..., Tensor]
+"""`evaluate(key, t, u, *state)`: the field. The key, (step, stage), says which evaluation of the solve this is."""
+
+Key: TypeAlias = Hashable
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The steps of one solve. `t` keeps its own precision and device; `like` has those of the coordinates."""
+
+    group: Group
+    tableau: Tableau
+    retraction: str
+    grid: Grid
+    t: Tensor
+    like: Tensor
+
+    @property
+    def atlas(self) -> Atlas:
+        return atlas_of(self.group, self.retraction, self.tableau.order)
+
+    def sizes(self, start: int, stop: int) -> Tensor:
+        """The step sizes `(stop − start,)`, or `(stop − start, *batch)` with a grid per sample."""
+        return self.cast(self.grid.sizes(self.t, start, stop))
+
+    def times(self, start: int, stop: int) -> Tensor:
+        """The stage times `(stop − start, stages)`, or `(stop − start, stages, *batch)`."""
+        return self.cast(self.grid.times(self.t, start, stop, self.tableau.c))
+
+    def cast(self, x: Tensor) -> Tensor:
+        """Times as the state has them. Differences are taken before this, so that large stamps lose nothing."""
+        return x.to(self.like.dtype).to(self.like.device)
+
+
+class Gradients(NamedTuple):
+    """What an adjoint sweep gathers besides μ. None is zero."""
+
+    tensors: Sequence[Tensor | None]
+    controls: Tensor | None
+    t: Tensor | None = None
+
+
+class Engine(Protocol):
+    """Runs any range of a plan's steps, forward or backward. A state is one tensor `(*batch, …)` for each factor."""
+
+    def advance(self, state: Parts, start: int, stop: int, outputs: Parts | None, record: bool) -> tuple[Parts, Any]:
+        """Take the steps start … stop − 1. Return the state after them and, if `record`, a tape for `retreat`.
+
+        A step that ends on t[i] writes its state to `outputs[factor][i]`.
+        """
+
+    def retreat(self, tape: Any, start: int, stop: int, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Tensor:
+        """Carry μ `(*batch, dim)` back over those steps, gathering gradients. The tape is left as it was.
+
+        Before going back over a step that ends on t[i], add the covector of `cotangents[factor][i]`.
+        """
+
+    def gradients(self) -> Gradients:
+        """What the retreats since the last call have gathered."""
+
+
+def coordinates_like(state: Parts) -> Tensor:
+    """An empty tensor with the dtype and device of the state's coordinates."""
+    return torch.empty(0, dtype=state[0].dtype.to_real(), device=state[0].device)

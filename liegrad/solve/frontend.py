@@ -1,0 +1,160 @@
+"""`odeint`: checks the arguments, chooses how to differentiate, and applies the Function."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+
+from liegrad.groups import Element, Group
+from liegrad.groups.transforms import transforming
+from liegrad.solve.arguments import checked_controls, checked_field, checked_times
+from liegrad.solve.backends import fused_form_for
+from liegrad.solve.caller import Caller, full_precision, ordinary, outside_inference_mode, tracked
+from liegrad.solve.capture import Captured
+from liegrad.solve.charts import atlas_of
+from liegrad.solve.engine import coordinates_like
+from liegrad.solve.function import SymplecticAdjoint
+from liegrad.solve.invariance import check_invariant
+from liegrad.solve.options import Options, SolverStats, checked_options
+from liegrad.solve.problem import Inputs, Problem
+from liegrad.solve.pure import from_form
+from liegrad.solve.tableau import Tableau
+from liegrad.solve.variation import gradients
+
+
+def odeint(
+    field: Callable[..., Tensor],
+    g0: Element,
+    t: Tensor | Sequence[float],
+    group: Group,
+    *,
+    method: str | Tableau = "rk4",
+    retraction: str = "exp",
+    step_size: float | None = None,
+    rtol: float = 1e-6,
+    atol: float = 1e-8,
+    max_steps: int = 10_000,
+    controls: Tensor | None = None,
+    args: Sequence[Any] = (),
+    adjoint: str = "symplectic",
+    checkpoints: int | None = None,
+    backend: str = "auto",
+    left_invariant: bool | Sequence[bool] = False,
+    stats: SolverStats | None = None,
+) -> Element:
+    """Solve ġ = g·hat(field(t, g)) on a Lie group, with exact gradients.
+
+    Args:
+        field: `field(t, g, *args)`, or `field(t, g, u, *args)` with controls, returning coordinates `(*batch, group.dim)`.
+            Every tensor that it computes with gets its gradient: parameters, attributes, closures and `args` alike.
+        g0: the start, `(*batch, …)` or a tuple for a product. It is projected onto the group, and refused if far from it.
+        t: the output times, `(T,)` or `(T, *batch)`. They may decrease or repeat. The field gets shape `()` or `(*batch,)`.
+        group: the group of the state.
+        method: "euler", "midpoint", "heun", "rk4", the adaptive "dopri5", or a `Tableau`.
+        retraction: "exp" or "cayley".
+        step_size: the largest step. With None, a fixed-step method takes one step for each interval of t.
+        rtol, atol: an adaptive method's tolerances for the error of one step, in the algebra.
+        max_steps: the most steps that an adaptive method may try in one interval of t.
+        controls: `(T − 1, *batch, m)`, each row held over its interval.
+        args: further arguments of the field.
+        adjoint: "symplectic" stores states; "autograd" backpropagates through the same steps and stores activations.
+        checkpoints: keep at most this many states besides the output, and compute the others again in the backward.
+        backend: "eager", "compiled", "fused", or "auto" for fused where it applies and eager elsewhere.
+        left_invariant: declares that the field does not depend on the state, or with one bool for each factor, on those
+            factors. Their Df term is skipped, and a false declaration is an error.
+        stats: filled with the counts of steps, rejected steps and field evaluations.
+
+    Returns:
+        The states `(T, *batch, …)`, starting with g0; a tuple of them for a product.
+
+    Raises:
+        SolverError: if the state blows up or an adaptive step fails.
+    """
+    settings = method, retraction, step_size, rtol, atol, max_steps, adjoint, checkpoints, backend, left_invariant
+    # Under torch.compile the solve is one opaque call between two graphs: traced, its loop would be unrolled.
+    solve = torch.compiler.disable(_solve) if torch.compiler.is_dynamo_compiling() else _solve
+    return solve(field, g0, t, group, controls, args, stats, settings)
+
+
+def _solve(
+    field: Any, g0: Element, t: Any, group: Group, controls: Any, args: Any, stats: SolverStats | None, settings: Any
+) -> Element:
+    options = checked_options(group, *settings)
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument write args=(x,).")
+    device = next((x.device for x in torch.utils._pytree.tree_leaves(g0) if isinstance(x, Tensor)), torch.device("cpu"))
+    with full_precision(device):
+        g0 = group.admit(g0, "g0")
+    state, batch = group.split(g0), group.batch_shape(g0)
+    like = coordinates_like(state)
+    t = checked_times(t, batch, like)
+    inputs = Inputs(t, checked_controls(controls, t, batch, like), state)
+    caller = Caller(checked_field(field, tuple(args), group, batch, like.dtype), device)
+    if options.invariant and not transforming():
+        _check_declaration(caller, inputs, options)
+    form = fused_form_for(field, tuple(args), inputs, options)
+    if form is None:
+        problem, outputs = _solve_by_calls(caller, inputs, options)
+    else:
+        inputs = inputs._replace(tensors=form.tensors())
+        wanted = torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs.flat())
+        problem = Problem(options, from_form(form) if wanted else None, form)
+        outputs = SymplecticAdjoint.apply(problem, *inputs.flat()) if wanted else problem.forward(inputs)
+    if stats is not None:
+        vars(stats).update(vars(problem.stats))
+    return group.join(outputs)
+
+
+def _solve_by_calls(caller: Caller, inputs: Inputs, options: Options) -> tuple[Problem, Sequence[Tensor]]:
+    def evaluate(key: Any, *arguments: Any) -> Tensor:
+        return caller(*arguments)
+
+    if not torch.is_grad_enabled() and not transforming():
+        problem = Problem(options, None)
+        with outside_inference_mode(caller.function):
+            return problem, problem.forward(problem.unflatten([ordinary(x) for x in inputs.flat()]), evaluate)
+    captured = Captured(caller) if options.adjoint == "symplectic" else None
+    if captured is None or (transforming() and not _sweeps_serve(captured, inputs)):
+        problem = Problem(options, None)
+        return problem, problem.backprop(inputs, evaluate)
+
+    def attempt() -> tuple[Problem, Sequence[Tensor]]:
+        problem, flat = Problem(options, captured), inputs._replace(tensors=captured.tensors).flat()
+        problem.differentiable = transforming() or any(x is not None and x.requires_grad for x in flat)
+        return problem, SymplecticAdjoint.apply(problem, *flat)
+
+    return captured.solve(attempt)
+
+
+def _first_evaluation(inputs: Inputs) -> tuple[Any, ...]:
+    u = None if inputs.controls is None else inputs.controls[0]
+    return inputs.t[0].to(inputs.state[0].dtype.to_real()).to(inputs.state[0].device), u, *inputs.state
+
+
+def _sweeps_serve(captured: Captured, inputs: Inputs) -> bool:
+    """Whether the open transforms ask for first derivatives only, of a field that is a pure function of its tensors."""
+    levels = [level.key() for level in _functorch.get_interpreter_stack() or ()]
+    derivatives = [level for level in levels if level != _functorch.TransformType.Vmap]
+    if len(inputs.t) == 1 or len(derivatives) > 1 or _functorch.TransformType.Functionalize in levels:
+        return False
+    return captured.fix_for_transforms(*_first_evaluation(inputs))
+
+
+def _check_declaration(caller: Caller, inputs: Inputs, options: Options) -> None:
+    """Catch a false `left_invariant` before the solve, at a state in general position. The eager backward checks too."""
+    if len(inputs.t) == 1:
+        return
+    group, like = options.group, coordinates_like(inputs.state)
+    with outside_inference_mode(caller.function), Captured(caller).undone(), torch.enable_grad():
+        t, u, *state = (x if x is None else ordinary(x).detach() for x in _first_evaluation(inputs))
+        w = torch.arange(1, group.dim + 1, dtype=like.dtype, device=like.device).sin()
+        with full_precision(like.device):
+            moved = group.split(group.compose(group.exp(w / 3), group.join(state)))
+        state = [
+            tracked(x if declared else own) for x, own, declared in zip(moved, state, options.invariant, strict=True)
+        ]
+        xi = caller(t, u, *state)
+        grads = gradients([xi], state, [w.expand_as(xi)], create_graph=False)
+        check_invariant(atlas_of(group, options.retraction, options.tableau.order), options.invariant, state, grads, w)

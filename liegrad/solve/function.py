@@ -1,0 +1,57 @@
+"""The `torch.autograd.Function`: the Lie-group step forward, and the symplectic discrete adjoint backward."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+
+from liegrad.groups.transforms import transforming
+from liegrad.solve.derivatives import AdjointSweep, Derivative, TangentSweep, lifted
+from liegrad.solve.problem import Problem
+
+
+class SymplecticAdjoint(torch.autograd.Function):
+    """The Function behind `odeint` and `LieODE`, which build its arguments. Call those to use it.
+
+    The forward keeps states and stage velocities. The backward runs the discrete Lie–Poisson adjoint recursion with the
+    graph of one field evaluation alive at a time, and forward mode runs the discrete variational equation.
+    """
+
+    @staticmethod
+    def forward(problem: Problem, *flat: Tensor | None) -> tuple[Tensor, ...]:
+        return problem.forward(problem.unflatten(flat))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.problem = inputs[0]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[1:])  # read only where the gradient is itself differentiated or mapped
+        ctx.save_for_forward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        problem, needs = ctx.problem, ctx.needs_input_grad[1:]
+        if problem is None:
+            raise RuntimeError(
+                "Trying to backward through the solve a second time, but its states have been freed. Pass "
+                "retain_graph=True to the first backward."
+            )
+        if any(x is not None and _functorch.is_legacy_batchedtensor(x) for x in cotangents):  # is_grads_batched=True
+            return None, *AdjointSweep(needs).by_backprop(problem, ctx.saved_tensors, cotangents)
+        if torch.is_grad_enabled() or transforming():
+            return None, *Derivative.apply(AdjointSweep(needs), problem, len(needs), *ctx.saved_tensors, *cotangents)
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            ctx.problem = None
+        return None, *problem.adjoint(cotangents, problem.unflatten(needs)).flat()
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *directions: Tensor | None) -> tuple[Tensor, ...]:
+        return Derivative.apply(TangentSweep(), ctx.problem, len(directions), *ctx.saved_tensors, *directions)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], problem: Problem, *flat: Any) -> tuple[Any, tuple[int, ...]]:
+        batched, inputs = lifted(problem, flat, in_dims[1:], info, copy_tensors=False)
+        outputs = SymplecticAdjoint.apply(batched, *inputs)
+        problem.stats = batched.stats
+        return outputs, (1,) * len(outputs)

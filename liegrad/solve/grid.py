@@ -1,0 +1,99 @@
+"""Where the steps lie: as fractions of the intervals of t, so that their times are differentiable in t."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from liegrad.groups.transforms import transformed, values
+
+MOST_STEPS = 100_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """N steps over the T − 1 intervals of t. A sample that needs fewer than the others ends on steps of size zero.
+
+    Attributes:
+        interval: `(N,)` the interval that each step lies in, which is also the index of its control.
+        output: `(N,)` the index in t that each step ends on, or −1.
+        counts: `(T − 1, *t.shape[1:])` equal steps in each interval. None is one.
+        bounds: `(N, 2)` the fractions at which each step starts and ends, in place of `counts`.
+    """
+
+    interval: np.ndarray
+    output: np.ndarray
+    counts: np.ndarray | None = None
+    bounds: np.ndarray | None = None
+
+    @staticmethod
+    def fixed(t: Tensor, step_size: float | None) -> "Grid":
+        """The fewest equal steps in each interval that are no longer than `step_size`."""
+        intervals = np.arange(len(t) - 1)
+        if step_size is None or t[1:].numel() == 0:
+            return Grid(intervals, intervals + 1)
+        if transformed(t) and values(t).shape != t.shape:
+            raise ValueError(
+                "With step_size, second derivatives cannot be mapped over t. Give t the shape (T, *batch)."
+            )
+        with torch._C._DisableFuncTorch():
+            times = values(t).cpu().numpy().astype(np.float64)
+        rounding = 2 * torch.finfo(t.dtype).eps * np.maximum(np.abs(times[1:]), np.abs(times[:-1])) / step_size
+        counts = np.ceil(np.abs(np.diff(times, axis=0)) / step_size - rounding.clip(1e-7, 0.01)).clip(1)
+        most = counts.reshape(len(counts), -1).max(1)
+        if most.sum() > MOST_STEPS:
+            raise ValueError(f"step_size={step_size} makes {most.sum():.3g} steps. Check the units of t and step_size.")
+        interval = np.repeat(intervals, most.astype(int))
+        return Grid(interval, _outputs(interval), counts if len(interval) > len(intervals) else None)
+
+    @staticmethod
+    def accepted(steps: Sequence[tuple[int, float, float]]) -> "Grid":
+        """The grid of steps given as (interval, fraction at the start, fraction at the end)."""
+        table = np.array(steps, dtype=np.float64).reshape(-1, 3)
+        interval = table[:, 0].astype(int)
+        return Grid(interval, _outputs(interval), bounds=table[:, 1:])
+
+    def __len__(self) -> int:
+        return len(self.interval)
+
+    def sizes(self, t: Tensor, start: int, stop: int) -> Tensor:
+        """The signed sizes `(stop − start, *t.shape[1:])` of those steps, in the precision of t."""
+        left, right = self._ends(t, start, stop)
+        if self.counts is None and self.bounds is None:
+            return right - left
+        low, high = self._fractions(t, start, stop)
+        return (right - left) * _like(high - low, t)
+
+    def times(self, t: Tensor, start: int, stop: int, stages: Sequence[float]) -> Tensor:
+        """The times `(stop − start, len(stages), *t.shape[1:])` at these fractions of those steps. None leaves t."""
+        left, right = self._ends(t, start, stop)
+        low, high = self._fractions(t, start, stop)
+        fractions = np.stack([high if c == 1 else low + c * (high - low) for c in stages], 1)
+        return torch.lerp(left.unsqueeze(1), right.unsqueeze(1), _like(fractions, t))
+
+    def _ends(self, t: Tensor, start: int, stop: int) -> tuple[Tensor, Tensor]:
+        first, last = int(self.interval[start]), int(self.interval[stop - 1])
+        if last - first == stop - 1 - start:
+            return t[first : last + 1], t[first + 1 : last + 2]
+        index = torch.from_numpy(self.interval[start:stop]).to(t.device)
+        return t[index], t[index + 1]
+
+    def _fractions(self, t: Tensor, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        column = (stop - start, *[1] * (t.dim() - 1))
+        if self.bounds is not None:
+            return self.bounds[start:stop, 0].reshape(column), self.bounds[start:stop, 1].reshape(column)
+        if self.counts is None:
+            return np.zeros(column), np.ones(column)
+        interval = self.interval[start:stop]
+        done = (np.arange(start, stop) - np.searchsorted(self.interval, interval)).reshape(column)
+        return np.minimum(done / self.counts[interval], 1), np.minimum((done + 1) / self.counts[interval], 1)
+
+
+def _outputs(interval: np.ndarray) -> np.ndarray:
+    return np.where(np.diff(interval, append=-1) != 0, interval + 1, -1)
+
+
+def _like(array: np.ndarray, t: Tensor) -> Tensor:
+    return torch.from_numpy(array.astype(np.float64 if t.dtype == torch.float64 else np.float32)).to(t.device)

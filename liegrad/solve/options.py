@@ -1,0 +1,100 @@
+"""The settings of a solve, checked once."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from liegrad.groups import Group, retraction
+from liegrad.solve.tableau import Tableau, tableau_of
+
+
+@dataclass
+class SolverStats:
+    """The work of a forward solve. Pass one as `odeint(..., stats=stats)` and read it afterwards."""
+
+    steps: int = 0
+    rejected: int = 0
+    evaluations: int = 0
+    backend: str = ""
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `odeint` that are no tensors, in their checked form."""
+
+    group: Group
+    tableau: Tableau
+    retraction: str
+    step_size: float | None
+    rtol: float
+    atol: float
+    max_steps: int
+    adjoint: str
+    checkpoints: int | None
+    backend: str
+    invariant: tuple[bool, ...]
+
+    @property
+    def adaptive(self) -> bool:
+        return self.tableau.embedded is not None
+
+
+def checked_options(
+    group: Group,
+    method: str | Tableau,
+    retraction_name: str,
+    step_size: float | None,
+    rtol: float,
+    atol: float,
+    max_steps: int,
+    adjoint: str,
+    checkpoints: int | None,
+    backend: str,
+    left_invariant: bool | Sequence[bool],
+) -> Options:
+    """The options, or an error that names the bad one."""
+    retraction(group, retraction_name)
+    check_choice("adjoint", adjoint, ("symplectic", "autograd"))
+    check_choice("backend", backend, ("auto", "eager", "compiled", "fused"))
+    if checkpoints is not None and adjoint == "autograd":
+        raise ValueError("adjoint='autograd' keeps every activation, so checkpoints cannot apply. Drop one of the two.")
+    count = len(group.factors)
+    invariant = tuple(map(bool, left_invariant if isinstance(left_invariant, Sequence) else [left_invariant] * count))
+    if len(invariant) != count:
+        raise ValueError(f"left_invariant must be a bool, or {count} of them: one for each factor of {group}.")
+    if not (0 <= rtol < math.inf and 0 <= atol < math.inf and rtol + atol > 0):
+        raise ValueError(f"rtol and atol must be finite, not negative and not both zero, got {rtol} and {atol}.")
+    return Options(
+        group,
+        tableau_of(method),
+        retraction_name,
+        checked_step_size(step_size),
+        float(rtol),
+        max(float(atol), 1e-30),
+        _count("max_steps", max_steps),
+        adjoint,
+        None if checkpoints is None else _count("checkpoints", checkpoints),
+        backend,
+        invariant if any(invariant) else (),
+    )
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Refuse a value that is not among the choices."""
+    if value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, choices))}.")
+
+
+def checked_step_size(step_size: Any) -> float | None:
+    """A positive, finite step size, or None."""
+    if step_size is not None and not 0 < step_size < math.inf:
+        raise ValueError(f"step_size must be positive and finite, also where t decreases, got {step_size}.")
+    return None if step_size is None else float(step_size)
+
+
+def _count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number, at least 1, got {value!r}.")
+    return int(value)

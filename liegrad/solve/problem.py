@@ -1,0 +1,227 @@
+"""One solve: its forward pass on a back end, and the two sweeps that differentiate it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from liegrad.groups.transforms import values
+from liegrad.solve.adaptive import Controller
+from liegrad.solve.arguments import all_finite
+from liegrad.solve.caller import full_precision
+from liegrad.solve.checkpoints import Trail
+from liegrad.solve.eager import Chunk, EagerEngine, Stepper, chunk_length
+from liegrad.solve.engine import Engine, Evaluate, Plan, coordinates_like
+from liegrad.solve.errors import SolverError
+from liegrad.solve.form import FusedForm
+from liegrad.solve.grid import Grid
+from liegrad.solve.options import Options, SolverStats
+from liegrad.solve.pure import Field
+from liegrad.solve.step import Parts
+from liegrad.solve.variation import variations
+
+
+class Inputs(NamedTuple):
+    """The tensors of a solve, or something for each of them. `tensors` are those that the field computes with."""
+
+    t: Any
+    controls: Any
+    state: Sequence[Any]
+    tensors: Sequence[Any] = ()
+
+    def flat(self) -> tuple[Any, ...]:
+        return (self.t, self.controls, *self.state, *self.tensors)
+
+
+class Problem:
+    """What `SymplecticAdjoint` solves. After the forward it also holds what the backward needs: states, and no graph.
+
+    Args:
+        field: the field, replayable. None where no derivative will be taken.
+        form: the field's fused form, if the fused back end is to run it.
+        grid: the steps, if they are already chosen.
+    """
+
+    def __init__(
+        self, options: Options, field: Field | None, form: FusedForm | None = None, grid: Grid | None = None
+    ) -> None:
+        self.options, self.field, self.form, self.grid = options, field, form, grid
+        self.differentiable = field is not None
+        self.stats = SolverStats(backend="fused" if form else "compiled" if options.backend == "compiled" else "eager")
+        self._solved: Inputs | None = None
+        self._trail: Trail | None = None
+        self._kernel: Engine | None = None
+
+    def unflatten(self, flat: Sequence[Any]) -> Inputs:
+        """The inverse of `Inputs.flat`."""
+        count = 2 + len(self.options.group.factors)
+        return Inputs(flat[0], flat[1], flat[2:count], flat[count:])
+
+    def _plan(self, inputs: Inputs) -> Plan:
+        options = self.options
+        grid = (
+            self.grid
+            if self.grid is not None
+            else Grid.fixed(inputs.t, None if options.adaptive else options.step_size)
+        )
+        return Plan(options.group, options.tableau, options.retraction, grid, inputs.t, coordinates_like(inputs.state))
+
+    def forward(self, inputs: Inputs, evaluate: Evaluate | None = None) -> tuple[Tensor, ...]:
+        """The states at the times t, one tensor `(T, *batch, …)` for each factor. No graph is built."""
+        # Copies, where there will be a backward: it differentiates the solve that was run, whatever is changed meanwhile.
+        kept = [
+            x if x is None else x.detach().clone() if self.differentiable else x.detach()
+            for x in inputs.flat()[: 2 + len(inputs.state)]
+        ]
+        own = self._solved = self.unflatten(kept)
+        plan = self._plan(own)
+        outputs = tuple(x.new_empty(len(own.t), *x.shape) for x in own.state)
+        for output, x in zip(outputs, own.state, strict=True):
+            output[0] = x
+        with full_precision(plan.like.device):
+            if self.form is not None:
+                from liegrad.solve.fused_engine import FusedEngine
+
+                self._kernel = FusedEngine(self.form, plan, own.controls)
+                self._roll_out(self._kernel, plan, own.state, outputs)
+            elif self.field is None:
+                assert evaluate is not None
+                self._solve(plan, evaluate, own, outputs)
+            else:
+                with self.field.record(inputs.tensors, self.differentiable) as call:
+                    self._solve(plan, call, own, outputs)
+        return outputs
+
+    def _engine(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None, **backward: Any) -> Engine:
+        return EagerEngine(plan, evaluate, controls, **backward)
+
+    def _solve(self, plan: Plan, evaluate: Evaluate, inputs: Inputs, outputs: Parts) -> None:
+        if self.grid is not None or not self.options.adaptive:
+            return self._roll_out(self._engine(plan, evaluate, inputs.controls), plan, inputs.state, outputs)
+        controller, length = Controller(plan, evaluate, inputs.controls, self.options), chunk_length(plan, inputs.state)
+        taped = self.differentiable and self.options.checkpoints is None
+        tape, states, velocities, row = [], [inputs.state], [], 1
+        for state, xi, reached in controller.run(inputs.state):
+            if reached:
+                for output, x in zip(outputs, state, strict=True):
+                    output[row] = x
+                row += 1
+            if taped:
+                states.append(state)
+                velocities.append(xi)
+                if len(velocities) == length or row == len(inputs.t):
+                    tape.append(Chunk.of(len(controller.steps) - len(velocities), states, velocities))
+                    states, velocities = [state], []
+        self._trail = Trail(self._accept(controller), inputs.state, self.options.checkpoints, tape if taped else None)
+        self._trail.start_from(outputs)
+
+    def _accept(self, controller: Controller) -> Grid:
+        self.grid = Grid.accepted(controller.steps)
+        self.stats.steps, self.stats.rejected = len(self.grid), controller.rejected
+        self.stats.evaluations = controller.evaluations
+        return self.grid
+
+    def _count(self, plan: Plan) -> None:
+        self.grid = plan.grid
+        self.stats.steps, self.stats.evaluations = len(plan.grid), len(plan.grid) * plan.tableau.stages
+
+    def _roll_out(self, engine: Engine, plan: Plan, state: Parts, outputs: Parts) -> None:
+        self._count(plan)
+        self._trail = Trail(plan.grid, state, self.options.checkpoints)
+        if len(plan.grid) and self.differentiable:
+            self._trail.advance(engine, outputs)
+        elif len(plan.grid):
+            engine.advance(state, 0, len(plan.grid), outputs, False)
+        if not all_finite([x[-1] for x in outputs]):  # a state that is not finite never recovers
+            raise _blow_up(plan, outputs, engine)
+
+    def backprop(self, inputs: Inputs, evaluate: Evaluate) -> tuple[Tensor, ...]:
+        """The same steps as ordinary differentiable operations."""
+        plan, reached = self._plan(inputs), [inputs.state]
+        with full_precision(plan.like.device):
+            if self.grid is None and self.options.adaptive:
+                controller = Controller(plan, evaluate, inputs.controls, self.options)
+                reached += [state for state, _, ends in controller.run(inputs.state) if ends]
+                self._accept(controller)
+            else:
+                self._count(plan)
+                steps = Stepper(plan, evaluate, inputs.controls).run(inputs.state, 0, len(plan.grid))
+                reached += [state for index, state, _ in steps if plan.grid.output[index] >= 0]
+        outputs = tuple(torch.stack(part) for part in zip(*reached, strict=True))
+        if not all_finite(reached[-1]):
+            raise _blow_up(plan, outputs, None)
+        return outputs
+
+    def ensure_solved(self, inputs: Inputs) -> Inputs:
+        """The inputs of the forward pass, which is run now if it has not been."""
+        if self._solved is None:
+            self.forward(inputs)
+        assert self._solved is not None
+        return self._solved
+
+    @contextmanager
+    def _backward_engine(self, inputs: Inputs, needs: Inputs) -> Iterator[Engine]:
+        if self._kernel is not None:
+            yield self._kernel
+            return
+        assert self.field is not None
+        with self.field.replay() as (call, leaves):
+            wanted = [leaf for leaf, needed in zip(leaves, needs.tensors, strict=True) if needed]
+            yield self._engine(
+                self._plan(inputs),
+                call,
+                inputs.controls,
+                leaves=wanted,
+                for_t=needs.t,
+                for_controls=needs.controls,
+                invariant=self.options.invariant,
+            )
+
+    def adjoint(self, cotangents: Sequence[Tensor | None], needs: Inputs) -> Inputs:
+        """The gradients of the inputs that need one, by the discrete adjoint. None is zero."""
+        inputs, group = self._solved, self.options.group
+        assert inputs is not None and self._trail is not None
+        like, start = coordinates_like(inputs.state), group.join(inputs.state)
+        with full_precision(like.device), self._backward_engine(inputs, needs) as engine:
+            try:
+                mu = self._trail.retreat(engine, like.new_zeros(*group.batch_shape(start), group.dim), cotangents)
+            finally:
+                gathered = engine.gradients()
+            state: list[Tensor | None] = [None] * len(inputs.state)
+            if any(needs.state):
+                ambient = group.split(group.ambient(start, mu))
+                state = [x if grad is None else x + grad[0] for x, grad in zip(ambient, cotangents, strict=True)]
+        found = iter(gathered[0])
+        tensors = [next(found) if needed or self._kernel is not None else None for needed in needs.tensors]
+        return Inputs(gathered[2] if needs.t else None, gathered[1], state, tensors)
+
+    def tangent(self, directions: Inputs) -> tuple[Tensor, ...]:
+        """The variations of the outputs, by the discrete variational equation. A direction of None is zero."""
+        inputs = self._solved
+        assert inputs is not None and self.field is not None
+        with full_precision(inputs.state[0].device), self.field.replay() as (call, leaves):
+            return variations(self._plan(inputs), call, inputs._replace(tensors=leaves), directions)
+
+
+def _blow_up(plan: Plan, outputs: Parts, engine: Engine | None) -> Exception:
+    """The error for outputs that are not finite, with the time of the first step to fail where that can be found."""
+    row = next(i for i in range(len(plan.t)) if not all_finite([x[i] for x in outputs]))
+    if row == 0:
+        return ValueError("g0 has entries that are not finite. Remove or replace those samples.")
+    steps = [k for k, interval in enumerate(plan.grid.interval.tolist()) if interval == row - 1]
+    first, last, state = steps[0], steps[-1], [x[row - 1] for x in outputs]
+    for k in steps if engine is not None and len(steps) > 1 else ():
+        state = engine.advance(state, k, k + 1, None, False)[0]  # type: ignore[union-attr,assignment]
+        if not all_finite(state):
+            first = last = k
+            break
+    before, after = (
+        values(plan.grid.times(plan.t, first, first + 1, [0])),
+        values(plan.grid.times(plan.t, last, last + 1, [1])),
+    )
+    return SolverError(
+        f"The state stopped being finite between t = {before.min():.9g} and t = {after.max():.9g}. The field returned "
+        "NaN or infinity there, or the steps are too long for it. Check the field and its inputs, or lower step_size."
+    )

@@ -1,0 +1,80 @@
+"""Forward mode: the discrete variational equation, carried along the steps. Nothing is stored but its outputs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from liegrad.solve.caller import tracked
+from liegrad.solve.eager import Stepper
+from liegrad.solve.engine import Evaluate, Plan
+from liegrad.solve.step import Parts, linearize, tangent_step
+
+if TYPE_CHECKING:
+    from liegrad.solve.problem import Inputs
+
+
+def jvp_by_vjp(
+    outputs: Sequence[Tensor | None], inputs: Sequence[Tensor], directions: Sequence[Tensor], create_graph: bool = False
+) -> list[Tensor | None]:
+    """The derivative of `outputs` along `directions`, by transposing their backward. None is zero.
+
+    It serves wherever a second backward does, also inside an open forward-mode level, which cannot be nested.
+    """
+    with torch.enable_grad():
+        probes = {
+            i: torch.zeros_like(y, requires_grad=True)
+            for i, y in enumerate(outputs)
+            if y is not None and y.requires_grad
+        }
+        pulled = gradients([outputs[i] for i in probes], inputs, list(probes.values()), create_graph=True)
+        pushed = dict(zip(probes, gradients(pulled, list(probes.values()), directions, create_graph), strict=True))
+    return [pushed.get(i) for i in range(len(outputs))]
+
+
+def gradients(
+    outputs: Sequence[Tensor | None], inputs: Sequence[Tensor], cotangents: Sequence[Tensor | None], create_graph: bool
+) -> Sequence[Tensor | None]:
+    """`torch.autograd.grad`, where None is zero and any output may be constant."""
+    pairs = [
+        (y, w) for y, w in zip(outputs, cotangents, strict=True) if y is not None and w is not None and y.requires_grad
+    ]
+    if not pairs or not inputs:
+        return [None] * len(inputs)
+    ys, ws = zip(*pairs, strict=True)
+    return torch.autograd.grad(ys, inputs, ws, create_graph=create_graph, allow_unused=True)
+
+
+def variations(plan: Plan, evaluate: Evaluate, inputs: "Inputs", directions: "Inputs") -> tuple[Tensor, ...]:
+    """The ambient variation of each factor's outputs."""
+    atlas, stepper, g = plan.atlas, Stepper(plan, evaluate, inputs.controls), inputs.state
+    dt = torch.zeros_like(plan.t) if directions.t is None else directions.t
+    varied = Stepper(replace(plan, t=dt), evaluate, directions.controls)  # times and sizes are linear in t
+    fixed = [(x, dx) for x, dx in zip(inputs.tensors, directions.tensors, strict=True) if dx is not None]
+    reached: list[Parts] = [
+        [torch.zeros_like(x) if dx is None else dx for x, dx in zip(g, directions.state, strict=True)]
+    ]
+    eta: Parts = [c.group.trivialize(x, dx) for c, x, dx in zip(atlas.charts, g, reached[0], strict=True)]
+    for index, end, velocities in stepper.run(g, 0, len(plan.grid)):
+        ((_, times, h, u),), ((_, d_times, dh, du),) = (
+            stepper.schedule(index, index + 1),
+            varied.schedule(index, index + 1),
+        )
+
+        def push_field(i: int, state: Parts, d_state: Parts) -> Tensor:
+            t, held = times[i] if directions.t is None else tracked(times[i]), u if du is None else tracked(u)  # noqa: B023
+            state = [tracked(x) for x in state]
+            moving = [(t, None if directions.t is None else d_times[i]), (held, du), *zip(state, d_state, strict=True)]  # noqa: B023
+            xs, dxs = zip(*fixed, *((x, dx) for x, dx in moving if dx is not None), strict=True)
+            with torch.enable_grad():
+                xi = evaluate((index, i), t, held, *state)  # noqa: B023
+            (d_xi,) = jvp_by_vjp([xi], xs, dxs)
+            return dh * xi if d_xi is None else dh * xi + h * d_xi  # noqa: B023
+
+        eta = tangent_step(atlas, plan.tableau, push_field, *linearize(atlas, plan.tableau, h, g, velocities), eta)
+        g = end
+        if plan.grid.output[index] >= 0:
+            reached.append([c.group.tangent(x, v) for c, x, v in zip(atlas.charts, g, eta, strict=True)])
+    return tuple(torch.stack(part) for part in zip(*reached, strict=True))
