@@ -2,7 +2,9 @@
 
 import decimal
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import compress, repeat
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +57,7 @@ def read_clock(table: Table, roles: Roles, ids: Indices, options: Options) -> Cl
         frame = roles.columns.get("frame")
         counts = table.numbers(frame[0]) if frame else np.arange(len(table), dtype=np.float64)
         what = table.labels(frame) if frame else "row number"
-        return Clock(counts / options.rate, np.isfinite(counts), f"{what} at {options.rate:g} Hz")
+        return Clock(counts / options.rate, np.abs(counts) < _LATEST * options.rate, f"{what} at {options.rate:g} Hz")
     if len(columns := roles.columns.get("time", [])) == 2:
         whole, part = (table.numbers(column) for column in columns)
         known = (np.abs(whole) < _LATEST) & (np.abs(part) < 1e10)
@@ -113,17 +115,22 @@ def _stamps(table: Table, column: int, ids: Indices, format: str, options: Optio
         counts = guessed and largest > 0 and bool((seconds % 1 == 0).all())
         doubt = f"{name} counts in whole numbers, which were read as seconds. Set time_unit or rate to be sure."
         return Clock(seconds, known, f"{name} ({unit})", doubt if counts else None)
-    factor = _EXACT.multiply(SECONDS[unit], 10**9)
+    return Clock(_exact_nanoseconds(cells, known, unit, table.decimal), known, f"{name} ({unit})")
 
-    def exact(cell: str) -> int:
-        try:
-            number = _EXACT.create_decimal(cell.replace(",", "."))
-        except decimal.InvalidOperation:
-            number = decimal.Decimal(plain_number(cell, table.decimal) or "")
-        return round(_EXACT.multiply(number, factor))
 
-    ticks = [exact(cell) if ok else 0 for cell, ok in zip(cells, known.tolist(), strict=True)]
-    return Clock(np.array(ticks, dtype=np.int64), known, f"{name} ({unit})")
+def _exact_nanoseconds(cells: list[str], known: Mask, unit: str, mark: str) -> NDArray[np.int64]:
+    def convert(texts: Iterable[str]) -> NDArray[np.int64]:
+        products = map(
+            _EXACT.multiply, map(_EXACT.create_decimal, texts), repeat(_EXACT.multiply(SECONDS[unit], 10**9))
+        )
+        return np.fromiter(map(round, products), np.int64)
+
+    ticks = np.zeros(len(cells), dtype=np.int64)
+    try:
+        ticks[known] = convert(cell.replace(",", ".") for cell in compress(cells, known.tolist()))
+    except decimal.InvalidOperation:
+        ticks[known] = convert(plain_number(cell, mark) or "" for cell in compress(cells, known.tolist()))
+    return ticks
 
 
 def _unit(table: Table, column: int, values: Floats, ids: Indices, format: str) -> str:

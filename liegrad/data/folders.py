@@ -9,8 +9,8 @@ from liegrad.data.errors import DataError
 SUFFIXES = (".csv", ".tsv", ".txt", ".npz", ".tum", ".kitti", ".dat")
 # Notes, and what the TUM, KITTI and EuRoC downloads keep beside their poses.
 _COMPANIONS = re.compile(
-    r"(readme|licen[cs]e|copying|notice|changelog|citation|requirements).*|calib(_.*)?"
-    r"|(.*_)?times|timestamps|rgb|depth|accelerometer|associations?",
+    r"((readme|licen[cs]e|copying|notice|changelog|citation|requirements).*|calib(_.*)?|(.*_)?times|timestamps"
+    r"|rgb|depth|accelerometer|associations?)\.txt",
     re.IGNORECASE,
 )
 _EUROC_TRUTH = ("state_groundtruth_estimate0", "mocap0", "vicon0")  # in order of preference
@@ -40,5 +40,5 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
     for path in [best] if best else entries.values():
         if path.is_dir():
             yield from _walk(path, seen)
-        elif path.suffix.lower() in SUFFIXES and not _COMPANIONS.fullmatch(path.stem):
+        elif path.suffix.lower() in SUFFIXES and not _COMPANIONS.fullmatch(path.name):
             yield path

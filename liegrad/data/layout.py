@@ -9,7 +9,7 @@ from pathlib import Path
 
 from liegrad.data.cells import is_comment, is_missing, is_number
 from liegrad.data.errors import DataError, NoPosesError
-from liegrad.data.names import fold, has_orientation, parse_name
+from liegrad.data.names import fold, has_orientation, has_position, parse_name
 from liegrad.data.options import Options
 from liegrad.data.units import unit_of
 
@@ -154,13 +154,13 @@ def _header(
         below = _below(preamble, index, delimiter)
         for names in _readings(preamble[index], delimiter):
             words = sum(bool(name) and not is_number(name) and not is_missing(name) for name in names)
-            if counted and len(names) == width - 1 and names[0]:  # R writes no name above its row names
+            if counted and len(names) == width - 1 < least and names[0]:  # R writes no name above its row names
                 names = ["", *names]
             if not (least <= len(names) and len(_trim(names)) <= width + 8 * (delimiter != " ")) or words < 3:
                 continue
             names = _with_groups(names, preamble[index - 1] if index else "", delimiter)
             names, start = _with_units(names, below, index + 1)
-            known = has_orientation(names) or any(fold(name) in asked for name in names)
+            known = has_orientation(names) or has_position(names) or any(fold(name) in asked for name in names)
             if known and (len(_trim(names)) <= width or not is_comment(preamble[index])):
                 return names, start
             if not fallback and not is_comment(preamble[index]) and not _are_units(names) and words >= least / 2:

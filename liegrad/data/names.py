@@ -109,3 +109,8 @@ def has_orientation(names: Sequence[str]) -> bool:
         for role in ORIENTATIONS
         for match in matches(role, names)
     )
+
+
+def has_position(names: Sequence[str]) -> bool:
+    """Whether these names include the three of a position."""
+    return any(not match.absent for match in matches("position", names))

@@ -13,6 +13,7 @@ from liegrad.data.table import Floats, Indices, Mask, Table
 from liegrad.groups import SO3, from_quaternion
 
 _TOLERANCE = 0.05  # admits numbers rounded to two decimals
+_CHUNK = 8192  # keeps the intermediate results in cache
 _AXES = {"roll": "x", "pitch": "y", "yaw": "z"}
 
 
@@ -71,7 +72,7 @@ class Orientation:
 
     def is_blank(self, values: Floats) -> Mask:
         """(rows,) Trackers write zeros while they have lost the body."""
-        return ~values.any(axis=1) if self._role in ("quaternion", "matrix") else np.zeros(len(values), dtype=bool)
+        return (np.count_nonzero(values, axis=1) == 0) & (self._role in ("quaternion", "matrix"))
 
     def is_off_group(self, values: Floats) -> Mask:
         """(rows,) true where the numbers are further from a rotation than rounding explains."""
@@ -86,7 +87,10 @@ class Orientation:
     def rotations(self, values: Floats, rows: Indices) -> Tensor:
         """(n, 3, 3) from the (n, columns) finite values, angles in radians, of the given rows of the table."""
         self._check(values, rows)
-        numbers, group = torch.from_numpy(values), SO3()
+        return torch.cat([self._convert(chunk) for chunk in torch.from_numpy(values).split(_CHUNK)])
+
+    def _convert(self, numbers: Tensor) -> Tensor:
+        group = SO3()
         if self._role == "quaternion":
             numbers = numbers[:, self._order]
             return from_quaternion(numbers / numbers.norm(dim=1, keepdim=True), order="xyzw")

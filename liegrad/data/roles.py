@@ -79,8 +79,7 @@ def _name_columns(table: Table, options: Options) -> str:
         table.rename(_KITTI)
         return "kitti"
     if format in (None, "csv"):
-        table.load((), [0])
-        first = next((cell for cell in table.texts(0) if not is_missing(cell)), "")
+        first = next((cell for cell in table.peek(0) if not is_missing(cell)), "")
         nanoseconds = bool(re.fullmatch(r"\d{18,19}([.,]0*)?|\d(\D\d{3}){6}|\d[.,]\d+[eE]\+?1[78]", first))
         if width != 8 and not (width == 17 and nanoseconds):
             return "csv"

@@ -1,5 +1,6 @@
 """Tables in text files. Rows are sorted from comments and damage here; pandas parses the cells."""
 
+import contextlib
 import csv
 import io
 import re
@@ -58,7 +59,7 @@ class TextTable(Table):
         ]
         if any('"' in line for line in body):
             body, self._delimiter, spaced = list(self._unquoted(body)), _SEPARATOR, False
-        elif spaced:
+        elif spaced and _is_unevenly_spaced("\n".join(["", *body, ""])):
             body = [" ".join(line.partition(" #")[0].split()) for line in body]
         kept = [i for i, line in enumerate(body) if line]
         self._rows = rows = [body[i] for i in kept]
@@ -105,6 +106,10 @@ class TextTable(Table):
         """A footer, or one garbled row in a hundred, is damage to drop. More is a sign of a misread."""
         return sum(row != len(self) - 1 for row in rows) > len(self) / 100
 
+    def peek(self, column: int) -> Iterator[str]:
+        """A column's cells one at a time, before the table is loaded."""
+        return (row.split(self._delimiter)[self._cells[column]].strip() for row in self._rows)
+
     def load(self, numbers: Collection[int], texts: Collection[int]) -> None:
         numbers = set(numbers) - set(texts)
         parts: dict[int, list[Floats]] = {column: [] for column in numbers}
@@ -147,6 +152,9 @@ class TextTable(Table):
         return self._texts[column]
 
     def _convert(self, cells: list[str], start: int, unreadable: dict[int, str]) -> Floats:
+        if self.decimal == "." and "_" not in "".join(cells):
+            with contextlib.suppress(ValueError):
+                return np.fromiter(map(float, cells), np.float64, len(cells))
         values = [to_float(cell, self.decimal) for cell in cells]
         unreadable |= {start + i: cells[i].strip() for i, value in enumerate(values) if value is None}
         return np.array(values, dtype=np.float64)
@@ -163,6 +171,10 @@ class TextTable(Table):
             elif expected == "a number" and re.search(r"\d", cell):
                 fix = "Write plain numbers such as -1.5, with units in the header."
             raise self.error(row, f"{cell[:40]!r} in column {self.names[column]} is not {expected}. {fix}")
+
+
+def _is_unevenly_spaced(text: str) -> bool:
+    return any(mark in text for mark in ("\t", "#", "  ", " \n", "\n "))
 
 
 def read_table(path: Path, options: Options) -> TextTable:

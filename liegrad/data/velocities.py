@@ -1,6 +1,6 @@
 """Velocities from poses, using the past alone.
 
-The turns between neighbouring samples, R_k log(R_{k-1}ᵀ R_k), add up to a curve Θ in the world frame whose
+The turns between neighbouring samples, log(R_k R_{k-1}ᵀ), add up to a curve Θ in the world frame whose
 derivative is the angular velocity. A parabola is fitted to the latest samples of Θ, or of the position, at their true
 times, and its slope is taken at the newest one. That is exact for a steady turn of any speed, second-order accurate
 otherwise, and averages out noise, which cancels from one turn to the next.
@@ -20,8 +20,9 @@ _CHUNK = 8192
 
 def turning(rotation: Tensor) -> Floats:
     """(N, 3) the curve Θ of (N, 3, 3) rotations."""
-    turns = SO3().log(rotation[:-1].mT @ rotation[1:])
-    return np.concatenate([np.zeros((1, 3)), (rotation[1:] @ turns[..., None])[..., 0].numpy().cumsum(axis=0)])
+    pairs = zip(rotation[:-1].split(_CHUNK), rotation[1:].split(_CHUNK), strict=True)
+    turns = [SO3().log(after @ before.mT).numpy() for before, after in pairs]
+    return np.concatenate([np.zeros((1, 3)), *turns]).cumsum(axis=0)
 
 
 def look_back(step: Floats, window: float | None) -> Indices:

@@ -78,7 +78,7 @@ def _rows(piece: Trajectory, keys: list[str]) -> Iterator[list[object]]:
 def _tum_rows(path: Path, pieces: list[Trajectory]) -> Iterator[list[object]]:
     pieces = sorted(pieces, key=lambda piece: int(piece.stamps_ns[0]))
     for before, after in pairwise(pieces):
-        if after.stamps_ns[0] <= before.stamps_ns[-1]:
+        if after.stamps_ns[0] < before.stamps_ns[-1]:
             raise DataError(
                 f"{path}: {before.name} and {after.name} overlap in time, which one TUM file cannot hold. "
                 "Write CSV, or a file for each."

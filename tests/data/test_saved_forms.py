@@ -9,6 +9,7 @@ from liegrad.data import DataWarning, inspect, read
 from tests.data.flight import (
     HEADER,
     POSITION,
+    ROTATION,
     XYZW,
     N,
     T,
@@ -81,6 +82,7 @@ CSV = {
     "row names": lambda lines: [lines[0], *(f'"{k + 1}",{line}' for k, line in enumerate(lines[1:]))],
     "reversed": each(lambda line: ",".join(line.split(",")[::-1])),
     "units row": lambda lines: [lines[0], "s,m,m,m,-,-,-,-", *lines[1:]],
+    "row of dashes": lambda lines: [lines[0], "-,-,-,-,-,-,-,-", *lines[1:]],
     "groups row": lambda lines: ["Clock,Place,,,Turn,,,", *lines],
     "notes": noted("run 3 of 4"),
     "notes in quotes": noted('"a, b\nand ""c"""'),
@@ -115,6 +117,18 @@ def test_a_motion_capture_export(tmp_path):
     lines[5] = "0,0.0,,,,,,,"
     with pytest.warns(DataWarning, match="line 6: no finite value"):
         assert_flight(read(save(tmp_path / "a.csv", lines)), slice(1, None))
+
+
+def test_an_export_with_frames_and_a_row_of_units(tmp_path):
+    lines = [
+        "Objects",
+        "100",
+        ",,Global Angle body,,,,,",
+        "Frame,Sub Frame,RX,RY,RZ,TX,TY,TZ",
+        ",,rad,rad,rad,mm,mm,mm",
+    ]
+    lines += rows([f"{k + 1},0" for k in range(N)], ROTATION.as_rotvec(), POSITION * 1000)
+    assert_flight(read(save(tmp_path / "a.csv", lines), rate=100, columns={"rotation_vector": ["RX", "RY", "RZ"]}))
 
 
 def test_a_long_wait_before_the_first_pose(tmp_path):
