@@ -36,7 +36,7 @@ class MLPField(nn.Module):
 
     def fused_form(self, group: Group) -> FusedForm:
         """This field as the fused back end runs it."""
-        if group != self.group:
+        if group is not self.group and group != self.group:
             raise ValueError(f"the field was built for {self.group!r}, not for {group!r}")
         return FusedForm(group, self.inputs, *unpack(self.network))
 

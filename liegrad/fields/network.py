@@ -1,13 +1,15 @@
 """The multilayer perceptron inside the built-in fields."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from numbers import Integral
+from types import NoneType
+from typing import Any
 
 from torch import Tensor, nn
 
 _LAYERS: dict[str, type[nn.Module]] = {"tanh": nn.Tanh, "silu": nn.SiLU}
-_NAMES = {layer: name for name, layer in _LAYERS.items()}
 
 
 def check_count(name: str, value: int) -> int:
@@ -31,11 +33,20 @@ def perceptron(features: int, hidden: Sequence[int], outputs: int, activation: s
 
 def unpack(network: nn.Module) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...], str]:
     """The weights, biases and activation of a `perceptron`. Raises ValueError if it is no longer one."""
-    layers = list(network) if type(network) is nn.Sequential else []
-    linear = [layer for layer in layers[::2] if type(layer) is nn.Linear]
-    biases = tuple(layer.bias for layer in linear)
-    activations = {type(layer) for layer in layers[1::2]} or {nn.Tanh}
-    activation = _NAMES.get(activations.pop())
-    if len(layers) != 2 * len(linear) - 1 or activation is None or activations or any(b is None for b in biases):
+    layers: list[Any] = list(network._modules.values()) if type(network) is nn.Sequential else []
+    activation = _activation(tuple(map(type, layers)))
+    # Reading `layer.weight` takes ten times as long, and a small solve would notice.
+    weights = [layer._parameters.get("weight") for layer in layers[::2]]
+    biases = [layer._parameters.get("bias") for layer in layers[::2]]
+    if activation is None or NoneType in map(type, weights + biases):
         raise ValueError("the field's network is no longer plain nn.Linear layers with biases and one of tanh and SiLU")
-    return tuple(layer.weight for layer in linear), biases, activation
+    return tuple(weights), tuple(biases), activation
+
+
+@lru_cache(maxsize=64)
+def _activation(kinds: tuple[type, ...]) -> str | None:
+    """The activation of the perceptron whose layers are of these types, if there is one."""
+    for name, layer in _LAYERS.items():
+        if kinds == (nn.Linear, layer) * (len(kinds) // 2) + (nn.Linear,):
+            return name
+    return None

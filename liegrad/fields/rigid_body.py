@@ -118,7 +118,7 @@ class RigidBodyField(nn.Module):
 
     def fused_form(self, group: Group) -> FusedForm:
         """This field as the fused back end runs it, with the normalisation folded into the arrays."""
-        if group != self.group:
+        if group is not self.group and group != self.group:
             raise ValueError(f"the field was built for {self.group!r}, not for {group!r}")
         n = group.dim // 2
         unpacked = unpack(self.network)

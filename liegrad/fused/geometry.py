@@ -129,6 +129,19 @@ def renormalize(rigid: bool, g: Rows) -> None:
 
 
 @rowwise
+def add_defect(rigid: bool, total: Rows, g: Rows) -> None:
+    """Add the squares of the residuals of RᵀR = I, det R = 1 and the last row, in units of the dtype's precision."""
+    matrix = _matrix(rigid, g)
+    rotation = matrix[:3, :3]
+    residuals = [*(rotation.T @ rotation - np.eye(3))[np.triu_indices(3)]]
+    residuals.append(rotation[0] @ _cross(rotation[1], rotation[2]) - 1)
+    if rigid:
+        residuals += [*(matrix[3] - np.eye(4)[3])]
+    scaled = np.array(residuals) * 2.0 ** (52 if total[0].double else 23)
+    total[0] += scaled @ scaled
+
+
+@rowwise
 def add_bracket(rigid: bool, target: Rows, u: Rows, y: Rows) -> None:
     """target += [u, y]."""
     _add(target, _bracket(_pair(rigid, u), _pair(rigid, y)))

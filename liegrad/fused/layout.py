@@ -4,7 +4,7 @@ import ctypes
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import lru_cache
-from math import factorial
+from math import factorial, prod
 from typing import Any, NamedTuple
 
 from liegrad.fused.lanes import VECTOR_BYTES
@@ -65,6 +65,7 @@ class Layout:
         self._tables: list[Any] = []
         self._work, self._packed, self._sums = _Arena(self._lanes), _Arena(self._lanes), _Arena(self._lanes)
         self.job = job = Job(samples=samples, row=round_up(samples, self._lanes), inputs=model.inputs)
+        self.entries = [copies * prod(shape) for copies, shape in model.parts]
         self._describe_group(model)
         self._describe_method(model)
         self._place_rows(model)

@@ -54,7 +54,8 @@ class Job(ctypes.Structure):
 
     _fields_ = (
         *_integers("claimed"),  # the shares that threads have taken. First, so that it has the job's address
-        *_integers("task", "shares", "batch", "start", "stop", "learn"),
+        *_integers("task", "shares", "batch", "start", "stop", "learn", "wary"),
+        *_integers("faulty"),  # set by the kernel: the end is not finite or, if `wary`, the start is off the group
         # Addresses.
         *_integers("tensors", "views", "intervals", "outputs", "packed", "workspace", "totals", "tape"),
         *_integers("factor_table", "dense_table", "columns", "velocity", "tableau", "series"),

@@ -1,56 +1,62 @@
-"""The Python side of the kernel: it turns tensors into addresses and strides, and owns the memory."""
+"""The Python side of the kernel: it turns tensors into addresses and strides, and owns the memory.
 
-import ctypes
+A small solve spends longer here than in the kernel, so this counts its function calls and PyTorch operations.
+"""
+
 from array import array
 from collections.abc import Sequence
+from ctypes import addressof
+from functools import lru_cache
 from math import prod
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from liegrad.fused import records
 from liegrad.fused.build import kernel
-from liegrad.fused.layout import Model, layout_for, round_up
+from liegrad.fused.layout import Layout, Model, layout_for, round_up
 from liegrad.fused.threads import run_together
 
 _LARGEST_TILE = 64
 _TILE_UNIT = 8  # the rows of one register block of the matrix product
 _WORK_FOR_A_THREAD = 1_000_000  # multiply-adds, below which waking another thread costs more than it saves
-
-# The fields of a `View`, with the tensor that must outlive it.
-_Operand = tuple[Tensor | None, tuple[int, ...]]
-_NONE: _Operand = (None, (0, 0, 0, 0))
+_NO_VIEW = (0, 0, 0, 0)
+_copy = records.Job.from_buffer_copy
 
 
 class Tape(NamedTuple):
     """A range of steps, and what `Rollout.advance` recorded of them."""
 
     start: int
-    steps: int
     sizes: Tensor
     records: Tensor | None
 
 
-def _tiling(batch: int, work: int) -> tuple[int, int]:
-    """The samples in a tile and the number of shares, so that each thread gets about as many samples."""
-    threads = max(1, min(torch.get_num_threads(), work // _WORK_FOR_A_THREAD))
+@lru_cache(maxsize=256)
+def _tiling(model: Model, itemsize: int, batch: int, steps: int, threads: int) -> tuple[Layout, int]:
+    """The layout of a tile and the number of shares, so that each thread gets about as many samples."""
+    layers = zip((len(model.columns), *model.widths), model.widths, strict=False)
+    work = batch * steps * len(model.b) * (sum(map(prod, layers)) + 1000)
+    threads = max(1, min(threads, work // _WORK_FOR_A_THREAD))
     tiles = round_up(-(-batch // _LARGEST_TILE), threads)
     samples = min(batch, round_up(-(-batch // tiles), _TILE_UNIT)) if batch else 1
-    return samples, max(1, min(threads, -(-batch // samples)))
+    return layout_for(model, itemsize, samples), max(1, min(threads, -(-batch // samples)))
 
 
 class Rollout:
     """One solve of one model. It keeps its own copy of the form's tensors, as they were when it was made.
 
+    The kernel trusts what it is given: every tensor must be on the CPU, of the dtype of ``like``, and of the shape
+    that the model implies.
+
     Args:
-        model: the structure of the solve. The kernel trusts it, so it must describe ``tensors``.
-        tensors: the form's tensors, on the CPU and of this ``dtype``.
-        dtype: torch.float32 or torch.float64.
+        model: the structure of the solve.
+        tensors: the form's tensors.
+        like: any tensor of the solve's dtype.
         batch: the number of samples. Batch axes may have any shape with that product.
-        intervals: the index into ``controls`` of each step.
-        outputs: the index of the output that each step ends on, or −1.
+        intervals: the index into ``controls`` of each step, as an array of type "q".
+        outputs: the index of the output that each step ends on, or −1, likewise.
         controls: (intervals, *batch, model.inputs), or None.
     """
 
@@ -58,111 +64,110 @@ class Rollout:
         self,
         model: Model,
         tensors: Sequence[Tensor],
-        dtype: torch.dtype,
+        like: Tensor,
         batch: int,
-        intervals: np.ndarray,
-        outputs: np.ndarray,
+        intervals: array,
+        outputs: array,
         controls: Tensor | None,
     ) -> None:
-        self._dtype, self._batch, self._steps = dtype, batch, len(intervals)
-        self._kernel = kernel("float64" if dtype == torch.float64 else "float32")
-        self._entries = [copies * prod(shape) for copies, shape in model.parts]
+        itemsize = like.element_size()
+        self._kernel = kernel("float64" if itemsize == 8 else "float32")
+        self._layout, shares = _tiling(model, itemsize, batch, len(intervals), torch.get_num_threads())
+        self._job = job = _copy(self._layout.job)
+        self._packed = like.new_empty(job.packed_size)
+        self._intervals, self._outputs, self._controls = intervals, outputs, controls
         self._shapes = [tensor.shape for tensor in tensors]
-        work = batch * self._steps * len(model.b) * (sum(map(prod, self._shapes)) + 1000)
-        samples, self._shares = _tiling(batch, work)
-        self._layout = layout_for(model, dtype.itemsize, samples)
-        self._intervals, self._outputs = (array("q", x.astype(np.int64).tobytes()) for x in (intervals, outputs))
-        self._controls = self._operand(controls, model.inputs)
-        self._packed = self._empty(self._layout.job.packed_size)
-        self._totals: Tensor | None = None
-        self._apply(records.PACK, [tensor.resolve_neg().contiguous() for tensor in tensors])
+        job.shares, job.batch, job.packed = shares, batch, self._packed.data_ptr()
+        job.intervals, job.outputs = intervals.buffer_info()[0], outputs.buffer_info()[0]
+        self._apply(records.PACK, [tensor.resolve_neg().contiguous() for tensor in tensors], 0)
 
     def advance(
-        self, state: Sequence[Tensor], start: int, sizes: Tensor, outputs: Sequence[Tensor] | None, record: bool
-    ) -> tuple[tuple[Tensor, ...], Tape | None]:
+        self,
+        state: Sequence[Tensor],
+        start: int,
+        sizes: Tensor,
+        outputs: Sequence[Tensor] | None,
+        end: Sequence[Tensor] | None,
+        record: bool,
+        wary: bool = False,
+    ) -> tuple[Tape, bool]:
         """Take steps of these ``sizes``, (n,) or (n, *batch), from step ``start`` on.
 
-        A step that ends on an output writes to ``outputs``, contiguous (T, *batch, ...) tensors. Returns the last state
-        and, if ``record`` is set, the tape of the states and stage velocities on the way.
+        The start of step 0, and each step that ends on an output, writes to ``outputs``, (T, *batch, ...). The last
+        state goes to ``end``. Both must be contiguous. With ``record`` the tape holds states and stage velocities.
+
+        Returns the tape, and whether the last state is finite. If ``wary``, a ``state`` that is further from the
+        group than rounding is given up at once, and counts as not finite.
         """
-        job, steps = self._job(records.ADVANCE), sizes.shape[0]
-        if not 0 <= start <= self._steps - steps:
-            raise ValueError(f"Steps {start} to {start + steps} are not within the {self._steps} steps of the solve.")
-        if outputs is not None and not all(output.is_contiguous() for output in outputs):
-            raise ValueError("The fused back end writes to contiguous outputs only.")
-        tiles = -(-self._batch // job.samples)
-        tape = Tape(start, steps, sizes, self._empty(tiles * (steps + 1) * job.block) if record else None)
-        end = tuple(torch.empty_like(part, memory_format=torch.contiguous_format) for part in state)
-        operands = [_NONE, _NONE]
-        for before, after, path, entries in zip(state, end, outputs or [None] * len(end), self._entries, strict=True):
-            operands += [self._operand(before, entries, 1), self._operand(after, entries, 1)]
-            operands.append(self._operand(path, entries))
-        self._sweep(job, tape, operands)
-        return end, tape if record else None
+        job, steps = _copy(self._job), sizes.shape[0]
+        if not 0 <= start <= len(self._intervals) - steps:
+            raise ValueError(f"Steps {start} to {start + steps} are not among the {len(self._intervals)} of the solve.")
+        size = -(-job.batch // job.samples) * (steps + 1) * job.block
+        tape = Tape(start, sizes, self._packed.new_empty(size) if record else None)
+        operands: list[tuple[Tensor | None, int]] = [(None, 0), (None, 0)]
+        for index, entries in enumerate(self._layout.entries):
+            operands += (
+                (state[index], entries),
+                (None if end is None else end[index], entries),
+                (None if outputs is None else outputs[index], entries),
+            )
+        job.task, job.wary = records.ADVANCE, wary
+        return tape, not self._sweep(job, tape, operands)
 
     def retreat(
-        self, tape: Tape, mu: Tensor, cotangents: Sequence[Tensor | None], controls_bar: Tensor | None, learn: bool
-    ) -> Tensor:
-        """Move the covector ``mu`` (*batch, dim) back over the steps of the tape.
+        self,
+        tape: Tape,
+        mu: Tensor | None,
+        cotangents: Sequence[Tensor | None],
+        controls_bar: Tensor | None,
+        totals: Tensor | None,
+    ) -> None:
+        """Move the covector ``mu`` (*batch, dim) back over the steps of the tape, in place. None is a zero to discard.
 
-        The ``cotangents`` of the outputs that those steps end on join it. Gradients are added to the contiguous
-        ``controls_bar``, if given, and with ``learn`` to those that `gradients` returns.
+        The ``cotangents`` of the outputs that those steps end on join it. Gradients are added to ``controls_bar`` and
+        to ``totals``, from `new_totals`, where those are given. ``mu`` and ``controls_bar`` must be contiguous.
         """
-        job = self._job(records.RETREAT)
-        if learn:
-            job.learn, job.totals = 1, self._running_totals().data_ptr()
-        mu = mu.clone(memory_format=torch.contiguous_format)
-        operands = [self._operand(controls_bar, job.inputs), self._operand(mu, job.dim, 1)]
-        for cotangent, entries in zip(cotangents, self._entries, strict=True):
-            operands += [_NONE, _NONE, self._operand(cotangent, entries)]
+        job = _copy(self._job)
+        job.task = records.RETREAT
+        if totals is not None:
+            job.learn, job.totals = 1, totals.data_ptr()
+        operands = [(controls_bar, job.inputs), (mu, job.dim)]
+        for index, entries in enumerate(self._layout.entries):
+            operands += (None, 0), (None, 0), (cotangents[index], entries)
         self._sweep(job, tape, operands)
-        return mu
 
-    def gradients(self) -> tuple[Tensor, ...]:
-        """The gradients of the form's tensors that `retreat` has gathered since this was last called."""
-        gradients = tuple(map(self._empty, self._shapes))
-        self._apply(records.COLLECT, gradients, self._running_totals().data_ptr())
-        self._totals = None
+    def new_totals(self) -> Tensor:
+        """Zeros for `retreat` to add the gradients of the form's tensors to."""
+        return self._packed.new_zeros(self._job.shares * self._job.sums_size, dtype=torch.float64)
+
+    def gradients(self, totals: Tensor) -> list[Tensor]:
+        """The gradient of each of the form's tensors. This uses up the totals."""
+        gradients = list(map(self._packed.new_empty, self._shapes))
+        self._apply(records.COLLECT, gradients, totals.data_ptr())
         return gradients
 
-    def _empty(self, shape: int | Sequence[int]) -> Tensor:
-        return torch.empty(shape, dtype=self._dtype, device="cpu")  # type: ignore[arg-type]
-
-    def _running_totals(self) -> Tensor:
-        if self._totals is None:
-            self._totals = torch.zeros(self._shares * self._layout.job.sums_size, dtype=torch.float64, device="cpu")
-        return self._totals
-
-    def _operand(self, tensor: Tensor | None, entries: int, times: int | None = None) -> _Operand:
-        """A tensor of (times, samples, entries), in any shape that merges to that. ``times`` defaults to its length."""
-        if tensor is None:
-            return _NONE
-        if tensor.dtype != self._dtype or not tensor.is_cpu:
-            raise TypeError(f"The fused solve is {self._dtype} on the CPU, got {tensor.dtype} on {tensor.device}.")
-        times, row = tensor.shape[0] if times is None else times, self._batch * entries
-        if tensor.is_contiguous() and not tensor.is_neg() and tensor.numel() == times * row:
-            return tensor, (tensor.data_ptr(), row, entries, 1)
-        view = tensor.resolve_neg().reshape(times, self._batch, entries)
-        return view, (view.data_ptr(), *view.stride())
-
-    def _job(self, task: int) -> records.Job:
-        job = records.Job.from_buffer_copy(self._layout.job)
-        job.task, job.shares, job.batch, job.packed = task, self._shares, self._batch, self._packed.data_ptr()
-        return job
-
-    def _apply(self, task: int, tensors: Sequence[Tensor], totals: int = 0) -> None:
+    def _apply(self, task: int, tensors: Sequence[Tensor], totals: int) -> None:
         """Run a task that reads or writes one contiguous tensor for each of the form's."""
-        job, addresses = self._job(task), array("q", [tensor.data_ptr() for tensor in tensors])
-        job.tensors, job.totals = addresses.buffer_info()[0], totals
-        self._kernel.ctypes(ctypes.addressof(job))
+        job, addresses = _copy(self._job), array("q", map(Tensor.data_ptr, tensors))
+        job.task, job.tensors, job.totals = task, addresses.buffer_info()[0], totals
+        self._kernel.ctypes(addressof(job))
 
-    def _sweep(self, job: records.Job, tape: Tape, operands: list[_Operand]) -> None:
-        shared = tape.sizes.dim() == 1
-        sizes = self._operand(tape.sizes.expand(self._batch, -1).mT if shared else tape.sizes, 1)
-        views = array("q", [number for _, view in (sizes, self._controls, *operands) for number in view])
-        workspace = self._empty(self._shares * job.work_size)
-        job.start, job.stop = tape.start, tape.start + tape.steps
+    def _sweep(self, job: records.Job, tape: Tape, operands: list[tuple[Tensor | None, int]]) -> bool:
+        """Run the job's task on these tensors, each with its number of entries for one sample at one time."""
+        batch, sizes = job.batch, tape.sizes.contiguous()
+        shared = sizes.dim() == 1
+        numbers, alive = [sizes.data_ptr(), 1 if shared else batch, 0 if shared else 1, 0], []
+        for tensor, entries in ((self._controls, job.inputs), *operands):
+            if tensor is None or not batch * entries:
+                numbers += _NO_VIEW
+            elif tensor.is_contiguous() and not tensor.is_neg():
+                numbers += tensor.data_ptr(), batch * entries, entries, 1
+            else:
+                alive.append(tensor.resolve_neg().reshape(-1, batch, entries))
+                numbers += alive[-1].data_ptr(), *alive[-1].stride()
+        views, workspace = array("q", numbers), self._packed.new_empty(job.shares * job.work_size)
+        job.start, job.stop = tape.start, tape.start + sizes.shape[0]
         job.views, job.workspace = views.buffer_info()[0], workspace.data_ptr()
-        job.intervals, job.outputs = self._intervals.buffer_info()[0], self._outputs.buffer_info()[0]
         job.tape = 0 if tape.records is None else tape.records.data_ptr()
-        run_together(self._kernel, ctypes.addressof(job), min(self._shares, torch.get_num_threads()))
+        run_together(self._kernel, addressof(job), job.shares)
+        return bool(job.faulty)

@@ -4,6 +4,7 @@ Share s of a job is the tiles s, s + shares, and so on. It has its own workspace
 not depend on which thread takes which share.
 """
 
+from math import isfinite
 from typing import Any
 
 from numba import types
@@ -19,6 +20,7 @@ from liegrad.fused.step import add_covector, pull_step, take_step
 _LOAD, _STORE, _ADD = range(3)
 # Gradients are summed in the solve's dtype over this many steps of one tile, and from there on in float64.
 _FLUSH_PERIOD = 64
+_ROUNDING = 14  # a defect of so many times the precision is too small to be worth projecting away
 
 
 @routine
@@ -51,9 +53,27 @@ def _load_step(job: Any, work: Any, step: int, first: int, count: int) -> None:
 
 
 @routine
+def _off_the_group(job: Any, work: Any, count: int) -> bool:
+    defects = work + job.nu
+    for index in range(job.factors):
+        factor = factor_at(job.factor_table, index)
+        if factor.kind != records.VECTOR:
+            geometry.add_defect(job.row, factor.kind == records.POSE, defects, work + job.state + factor.entry)
+    within = 0
+    for sample in range(count):
+        within += defects[sample] <= _ROUNDING**2
+    return within < count
+
+
+@routine
 def _advance(job: Any, work: Any, tape: Any, first: int, count: int) -> None:
     state, outputs = work + job.state, pointer(job.outputs, 0)
     _exchange_state(job, _LOAD, records.START, 0, first, count, state)
+    if job.wary and (job.faulty or _off_the_group(job, work, count)):
+        job.faulty = 1
+        return
+    if job.start == 0:
+        _exchange_state(job, _STORE, records.PATH, 0, first, count, state)
     for step in range(job.start, job.stop):
         _load_step(job, work, step, first, count)
         take_step(job, work, count, tape + (step - job.start) * job.block, job.tape != 0)
@@ -67,6 +87,10 @@ def _advance(job: Any, work: Any, tape: Any, first: int, count: int) -> None:
     if job.tape:
         copy(job.entries * job.row, tape + (job.stop - job.start) * job.block, state)
     _exchange_state(job, _STORE, records.END, 0, first, count, state)
+    for entry in range(job.entries):
+        for sample in range(count):
+            if not isfinite(state[entry * job.row + sample]):
+                job.faulty = 1
 
 
 @routine

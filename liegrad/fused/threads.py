@@ -55,7 +55,7 @@ def run_together(function: Any, address: int, threads: int) -> None:
         # A team of another size than PyTorch's would make the runtime end and restart threads at every call.
         _team(function.address, address, torch.get_num_threads(), 0)
     else:
-        _run_on_new_threads(lambda: function.ctypes(address), threads)
+        _run_on_new_threads(lambda: function.ctypes(address), min(threads, torch.get_num_threads()))
 
 
 def _run_on_new_threads(call: Callable[[], None], threads: int) -> None:

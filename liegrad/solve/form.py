@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from liegrad.groups import SE3, SO3, Element, Group, Power, Rn
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"tanh": torch.tanh, "silu": functional.silu}
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_hooks, _global_hooks = itemgetter(*_HOOKS), itemgetter(*("_global" + name for name in _HOOKS))
 _HARMLESS_OVERRIDES = frozenset({"__init__", "__repr__", "extra_repr", "reset_parameters"})
 
 
@@ -72,8 +74,8 @@ class FusedForm:
 
     def tensors(self) -> tuple[Tensor, ...]:
         """The weights, the biases, and those of A, Q and b that are present, in this order."""
-        terms = (self.linear, self.quadratic, self.bias)
-        return (*self.weights, *self.biases, *(term for term in terms if term is not None))
+        terms = [term for term in (self.linear, self.quadratic, self.bias) if term is not None]
+        return (*self.weights, *self.biases, *terms)
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> "FusedForm":
         """The same form on other tensors, given in the order of `tensors`."""
@@ -118,6 +120,8 @@ def form_of(field: Any, group: Group) -> FusedForm | str:
             return f"it serves SO3, SE3, Rn and their products, not {factor!r}"
     if torch.is_autocast_enabled("cpu"):
         return "it computes in float32 or float64, and autocast is on"
+    if torch._C._is_tracing() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY):
+        return "a trace is being recorded, and it would miss the kernel"
     if isinstance(field, FusedForm):
         form = field
     else:
@@ -128,34 +132,39 @@ def form_of(field: Any, group: Group) -> FusedForm | str:
             form = field.fused_form(group)
         except ValueError as error:
             return str(error)
-    return form if form.group == group else f"the field was built for {form.group!r}, not for {group!r}"
+    if form.group is not group and form.group != group:
+        return f"the field was built for {form.group!r}, not for {group!r}"
+    return form
 
 
 def _departure(field: Any) -> str | None:
     """Why calling ``field`` might compute something other than its ``fused_form``, if it might."""
-    name = type(field).__name__
-    lineage = type(field).__mro__
-    owner = next((cls for cls in lineage if "fused_form" in vars(cls)), None)
+    if "fused_form" not in vars(type(field)) and (reason := _unfaithful_heir(type(field))):
+        return reason
+    if not isinstance(field, nn.Module):
+        return None
+    if any(_global_hooks(vars(module_hooks))):
+        return "global module hooks are registered, and the kernel would not call them"
+    modules: list[Any] = [field]
+    for module in modules:
+        if module is not None:
+            attributes = module.__dict__
+            if any(_hooks(attributes)):
+                return f"{type(module).__name__} in the field has hooks, and the kernel would not call them"
+            if "forward" in attributes:
+                return f"the forward method of {type(module).__name__} in the field has been replaced"
+            modules += attributes["_modules"].values()
+    return None
+
+
+def _unfaithful_heir(kind: type) -> str | None:
+    """Why a class that has no ``fused_form`` of its own cannot use an inherited one, if it cannot."""
+    owner = next((cls for cls in kind.__mro__ if "fused_form" in vars(cls)), None)
     if owner is None:
-        return f"the field ({name}) has no fused_form method, as MLPField and RigidBodyField have"
-    for cls in lineage[: lineage.index(owner)]:
+        return f"the field ({kind.__name__}) has no fused_form method, as MLPField and RigidBodyField have"
+    for cls in kind.__mro__[: kind.__mro__.index(owner)]:
         for method in vars(cls).keys() - _HARMLESS_OVERRIDES:
             inherited = getattr(owner, method, None)
             if callable(inherited) or isinstance(inherited, property):
-                return f"{name} overrides {method} of {owner.__name__} but not its fused_form"
-    if not isinstance(field, nn.Module):
-        return None
-    if any(getattr(module_hooks, "_global" + hooks) for hooks in _HOOKS):
-        return "global module hooks are registered, and the kernel would not call them"
-    pending: list[nn.Module | None] = [field]
-    while pending:
-        module = pending.pop()
-        if module is None:
-            continue
-        attributes = vars(module)
-        if any(map(attributes.get, _HOOKS)):
-            return f"{type(module).__name__} in the field has hooks, and the kernel would not call them"
-        if "forward" in attributes:
-            return f"the forward method of {type(module).__name__} in the field has been replaced"
-        pending.extend(module._modules.values())
+                return f"{kind.__name__} overrides {method} of {owner.__name__} but not its fused_form"
     return None

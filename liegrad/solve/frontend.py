@@ -20,6 +20,7 @@ from liegrad.solve.invariance import check_invariant
 from liegrad.solve.options import Options, SolverStats, checked_options
 from liegrad.solve.problem import Inputs, Problem
 from liegrad.solve.pure import from_form
+from liegrad.solve.shortcut import solve_directly
 from liegrad.solve.tableau import Tableau
 from liegrad.solve.variation import gradients
 
@@ -82,6 +83,9 @@ def _solve(
     field: Any, g0: Element, t: Any, group: Group, controls: Any, args: Any, stats: SolverStats | None, settings: Any
 ) -> Element:
     options = checked_options(group, *settings)
+    solved = solve_directly(field, g0, t, controls, args, options, stats)
+    if solved is not None:
+        return solved
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument write args=(x,).")
     device = next((x.device for x in torch.utils._pytree.tree_leaves(g0) if isinstance(x, Tensor)), torch.device("cpu"))

@@ -21,7 +21,7 @@ def solve(field, group, batch, t, dtype=torch.float64, **options):
 
 def assert_close(results, expected, tolerance):
     for result, reference in zip(results, expected, strict=True):
-        size = float(reference.abs().max()) if reference.numel() else 0.0
+        size = float(reference.detach().abs().max()) if reference.numel() else 0.0
         torch.testing.assert_close(result, reference, rtol=0, atol=tolerance * max(size, 1.0))
 
 

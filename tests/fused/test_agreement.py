@@ -54,9 +54,12 @@ def test_a_rollout_in_several_calls(monkeypatch):
 
 
 @pytest.mark.parametrize("retraction", ["exp", "cayley"])
-@pytest.mark.parametrize("size", [0.0, 1e-9, 2.0, -7.0])
-def test_one_step_of_any_size(size, retraction):
-    assert_matches_backprop(lively(MIXED), MIXED, (20,), torch.tensor([0.0, size]), retraction=retraction)
+@pytest.mark.parametrize(
+    ("method", "size"), [("rk4", 0.0), ("rk4", 1e-9), ("rk4", 2.0), ("heun", -7.0), ("euler", 30.0)]
+)
+def test_one_step_of_any_size(method, size, retraction):
+    t = torch.tensor([0.0, size])
+    assert_matches_backprop(lively(MIXED), MIXED, (20,), t, method=method, retraction=retraction)
 
 
 @pytest.mark.parametrize("group", [SO3(), SE3(), Rn(1), Rn(21), Product(Power(SE3(), 2), Power(Rn(2), 3))], ids=repr)

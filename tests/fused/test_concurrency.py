@@ -1,9 +1,9 @@
 """Threads and forked processes."""
 
 import multiprocessing
+from array import array
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import pytest
 import torch
 
@@ -79,8 +79,9 @@ def test_a_forked_child_does_not_wait_for_its_parents_threads(run):
     model = Model(((1, (1,)),), 0, (0,), (), (), "tanh", (False, False, True), ((),), (1.0,), 1, "exp", 16)
 
     def drift():
-        rollout = Rollout(model, [torch.ones(1)], torch.float32, 200, np.zeros(50), np.full(50, -1), None)
-        (end,), _ = rollout.advance([torch.zeros(200, 1)], 0, torch.ones(50), None, False)
+        end = torch.zeros(200, 1)
+        rollout = Rollout(model, [torch.ones(1)], end, 200, array("q", [0] * 50), array("q", [-1] * 50), None)
+        rollout.advance([end], 0, torch.ones(50), None, [end], False)
         assert end.flatten().tolist() == [50.0] * 200
 
     drift()
