@@ -1,0 +1,232 @@
+"""The Type II boundary problem, by Newton's method on the flow: single or multiple shooting."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from liegrad.groups import Element, Group
+from liegrad.hamiltonian.flow import checked_limits, checked_state, hamiltonian_flow, opaque
+from liegrad.hamiltonian.system import partials
+from liegrad.solve import SolverError
+from liegrad.solve.arguments import checked_controls, checked_times
+from liegrad.solve.caller import full_precision, ordinary, outside_inference_mode
+
+_HALVINGS = 12
+
+
+@opaque
+def solve_type2(
+    h: Callable[..., Tensor],
+    g0: Element,
+    mu1: Tensor,
+    t: Tensor | Sequence[float],
+    group: Group,
+    *,
+    guess: Tensor | None = None,
+    segments: int = 1,
+    tolerance: float | None = None,
+    max_iterations: int = 30,
+    controls: Tensor | None = None,
+    **options: Any,
+) -> tuple[Element, Tensor]:
+    """The trajectory of `hamiltonian_flow` with g(t[0]) = g0 and μ(t[-1]) = mu1.
+
+    First derivatives are exact, for g0, mu1 and all that the flow is differentiable in. The problem may have several
+    solutions, or none. The one that is returned is the one that Newton's method reaches from `guess`.
+
+    Args:
+        h, g0, t, group, controls: as for `hamiltonian_flow`.
+        mu1: the body momentum at the last time, `(*batch, group.dim)`.
+        guess: of μ(t[0]). By default mu1.
+        segments: the number of pieces, cut at times in t, that are shot from starts of their own. Use more than one
+            where nearby trajectories part quickly, as those of an optimal control problem do.
+        tolerance: for the mismatch in μ relative to its size, and in g between pieces. By default 4e-11 in float64 and
+            2e-5 in float32. One more Newton step follows once it is met.
+        max_iterations: of Newton's method.
+        options: `order`, `retraction`, `step_size`, `force`, `args`, `left_invariant` and `backend`, for the flow.
+
+    Returns:
+        g `(T, *batch, …)` and μ `(T, *batch, group.dim)`.
+
+    Raises:
+        SolverError: if Newton's method does not converge.
+    """
+    g0, mu1 = checked_state(group, g0, mu1, ("g0", "mu1"))
+    guess = mu1 if guess is None else checked_state(group, g0, guess, ("g0", "guess"))[1]
+    t = checked_times(t, mu1.shape[:-1], mu1)
+    controls = checked_controls(controls, t, mu1.shape[:-1], mu1)
+    limits = checked_limits(torch.finfo(mu1.dtype).eps ** (2 / 3) if tolerance is None else tolerance, max_iterations)
+    if not isinstance(segments, Integral) or not 1 <= segments <= max(1, len(t) - 1):
+        raise ValueError(
+            f"segments must be a whole number from 1 to len(t) - 1 = {len(t) - 1}, got {segments!r}. The pieces are cut "
+            "at times in t, so for more of them give more times."
+        )
+    cuts = [i * (len(t) - 1) // segments for i in range(segments + 1)]
+    with full_precision(mu1.device), outside_inference_mode((h, options)):
+        g0 = group.join([ordinary(x) for x in group.split(g0)])
+        problem = _Shooting(h, group, g0, ordinary(mu1), ordinary(t), ordinary(controls), cuts, options)
+        with torch.enable_grad():
+            starts, shot, jacobian = problem.newton(problem.first_starts(ordinary(guess).detach()), *limits)
+        if torch.is_grad_enabled():  # a residual whose graph leads to the user's tensors alone
+            shot = problem.shoot(starts, torch.zeros_like(shot.residual))
+        # One more Newton step, in which the Jacobian is a constant: its derivative is the implicit function theorem's.
+        pieces = problem.shoot(starts, problem.step(jacobian, shot.residual)).pieces
+        g = [_joined(part) for part in zip(*(group.split(g) for g, _ in pieces), strict=True)]
+        return group.join(g), _joined([mu for _, mu in pieces])
+
+
+def _joined(pieces: Sequence[Tensor]) -> Tensor:
+    return torch.cat([pieces[0], *(piece[1:] for piece in pieces[1:])])
+
+
+_State = tuple[Element, Tensor]
+
+
+class _Shot(NamedTuple):
+    """The trajectories of S pieces. Both tensors are `(*batch, S, 2 dim)`: the part for g, then that for μ.
+
+    Attributes:
+        residual: from each piece's end to the start of the next. For the last, nothing for g and μ − mu1.
+        shift: the offsets of the starts that the pieces were shot from, and of those that their ends were compared with.
+    """
+
+    pieces: list[_State]
+    residual: Tensor
+    shift: tuple[Tensor, Tensor]
+
+
+@dataclass(eq=False)
+class _Shooting:
+    h: Callable[..., Tensor]
+    group: Group
+    g0: Element
+    mu1: Tensor
+    t: Tensor
+    controls: Tensor | None
+    cuts: Sequence[int]
+    options: dict[str, Any]
+
+    def _flow(self, piece: int, start: _State) -> _State:
+        first, last = self.cuts[piece : piece + 2]
+        controls = None if self.controls is None else self.controls[first:last]
+        return hamiltonian_flow(self.h, *start, self.t[first : last + 1], self.group, controls=controls, **self.options)
+
+    def _end(self, g: Element) -> Element:
+        return self.group.join([x[-1] for x in self.group.split(g)])
+
+    @torch.no_grad()
+    def first_starts(self, guess: Tensor) -> list[_State]:
+        """g carries on from piece to piece, while μ goes from the guess to mu1 and so cannot run away."""
+        starts, count = [(self.g0, guess)], len(self.cuts) - 1
+        for piece in range(1, count):
+            starts.append((self._end(self._flow(piece - 1, starts[-1])[0]), guess.lerp(self.mu1, piece / count)))
+        return starts
+
+    def _shifted(self, starts: Sequence[_State], shift: Tensor) -> list[_State]:
+        group, moves = self.group, (x.chunk(2, -1) for x in shift.unbind(-2))
+        return [
+            (group.compose(g, group.exp(eta)) if piece else g, mu + change)
+            for piece, ((g, mu), (eta, change)) in enumerate(zip(starts, moves, strict=True))
+        ]
+
+    def shoot(self, starts: Sequence[_State], shift: Tensor, compared: Tensor | None = None) -> _Shot:
+        """The pieces from `starts` moved by `shift`. Their ends are compared with `starts` moved by `compared`."""
+        group, compared = self.group, shift if compared is None else compared
+        pieces = [self._flow(piece, start) for piece, start in enumerate(self._shifted(starts, shift))]
+        gaps = [
+            torch.cat([group.log(group.compose(group.inverse(g), self._end(path))), mus[-1] - mu], -1)
+            for (path, mus), (g, mu) in zip(pieces, self._shifted(starts, compared)[1:], strict=False)
+        ]
+        gaps.append(pad(pieces[-1][1][-1] - self.mu1, (group.dim, 0)))
+        return _Shot(pieces, torch.stack(gaps, -2), (shift, compared))
+
+    def _linearizable(self, starts: Sequence[_State]) -> _Shot:
+        shape = (*self.mu1.shape[:-1], len(starts), 2 * self.group.dim)
+        return self.shoot(starts, *(self.mu1.new_zeros(shape, requires_grad=True) for _ in range(2)))
+
+    def _jacobian(self, shot: _Shot) -> Tensor:
+        """Of the residual in the shift. A piece sees only its own start and the next, so one pass gives a row of each."""
+        dim, residual = self.group.dim, shot.residual
+        count = residual.shape[-2]
+        blocks = residual.new_zeros(2, *residual.shape, 2 * dim)
+        for i in range(dim if count == 1 else 0, 2 * dim):
+            unit = torch.zeros_like(residual)
+            unit[..., i] = 1
+            for block, row in zip(blocks, partials([residual], shot.shift, [unit], retain_graph=True), strict=True):
+                block[..., i, :] = 0 if row is None else row
+        jacobian = residual.new_zeros(*residual.shape, count, 2 * dim)
+        for piece in range(count):
+            jacobian[..., piece, :, piece, :] = blocks[0, ..., piece, :, :]
+        for piece, following in pairwise(range(count)):
+            jacobian[..., piece, :, following, :] = blocks[1, ..., following, :, :]
+        # g0 is no unknown and the last g has no condition: pairing the two makes the system square.
+        jacobian[..., -1, :dim, 0, :dim] = torch.eye(dim, dtype=residual.dtype, device=residual.device)
+        return jacobian.flatten(-2).flatten(-3, -2)
+
+    def step(self, jacobian: Tensor, residual: Tensor) -> Tensor:
+        """Newton's shift."""
+        step = torch.linalg.solve_ex(jacobian, -residual.flatten(-2).unsqueeze(-1)).result.reshape(residual.shape)
+        singular = ~step.isfinite().flatten(-2).all(-1)
+        if singular.any():
+            raise SolverError(
+                f"solve_type2 did not converge{_which(singular)}: the final momentum does not respond to the first, so "
+                "there is no solution nearby or it is not isolated. Change the time span or the guess."
+            )
+        return step
+
+    def _weights(self, shot: _Shot) -> Tensor:
+        """`(*batch, 1, 2 dim)`: what makes the residual relative."""
+        size = torch.cat([*(mu.detach() for _, mu in shot.pieces), self.mu1.detach()[None]]).abs().amax((0, -1))
+        size = torch.where(size > 0, size, 1)
+        return torch.stack([torch.ones_like(size), 1 / size], -1).repeat_interleave(self.group.dim, -1).unsqueeze(-2)
+
+    def newton(self, starts: list[_State], tolerance: float, iterations: int) -> tuple[list[_State], _Shot, Tensor]:
+        """The starts that solve the problem, with their shot and its Jacobian."""
+        shot = self._linearizable(starts)
+        for iteration in range(iterations + 1):
+            residual, weights = shot.residual.detach(), self._weights(shot)
+            error = (residual * weights).abs().amax((-2, -1))
+            unsolved = error > tolerance
+            if not unsolved.any():
+                return starts, shot, self._jacobian(shot)
+            if iteration == iterations:
+                break
+            step = self.step(self._jacobian(shot), residual)
+            found = self._line_search(starts, step, weights, (residual * weights).norm(dim=(-2, -1)), unsolved)
+            if found is None:
+                break
+            starts, shot = found
+        raise SolverError(
+            f"solve_type2 did not converge{_which(unsolved)}: after {iteration} Newton steps the boundary conditions are "
+            f"missed by {float(error.max()):.2g} (relative), against tolerance={tolerance:.2g}. Give a closer `guess`, "
+            "more `segments` or a shorter time span. There may also be no solution."
+        )
+
+    def _line_search(
+        self, starts: list[_State], step: Tensor, weights: Tensor, before: Tensor, unsolved: Tensor
+    ) -> tuple[list[_State], _Shot] | None:
+        length = unsolved.to(step.dtype)
+        for _ in range(_HALVINGS):
+            with torch.no_grad():
+                moved = self._shifted(starts, length[..., None, None] * step)
+            try:
+                shot = self._linearizable(moved)
+            except SolverError:
+                length = length / 4
+                continue
+            after = (shot.residual.detach() * weights).norm(dim=(-2, -1))
+            worse = unsolved & ~(after < (1 - length / 100) * before)
+            if not worse.any():
+                return moved, shot
+            length = torch.where(worse, length / 2, length)
+        return None
+
+
+def _which(failed: Tensor) -> str:
+    return f" for sample {failed.nonzero()[0].tolist()} ({int(failed.sum())} in all)" if failed.dim() else ""

@@ -1,0 +1,49 @@
+"""Checks of what the integrator takes on trust about h."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from liegrad.groups import Group
+from liegrad.hamiltonian.step import Parts, Stage
+from liegrad.hamiltonian.system import Evaluate, partials
+
+
+def check_invariant(
+    group: Group, evaluate: Evaluate, stage: Stage, g: Parts, mu: Tensor, displaced: bool = False
+) -> None:
+    """Refuse a declared left-invariant h whose slope in g is not zero: here, or at a state in general position."""
+    if not mu.numel():
+        return
+    if displaced:
+        w = torch.arange(1, group.dim + 1, dtype=mu.dtype, device=mu.device).sin()
+        g, mu = group.split(group.compose(group.exp(w / 3), group.join(g))), mu + w * mu.abs().amax(-1, True) / 3
+    xi, slope = evaluate("both", stage.t, stage.control, mu, *g)
+    reach = max(1.0, *(float(x.abs().max()) for x in g))  # far from the origin, terms that cancel are large
+    if slope.abs().max() > 1000 * torch.finfo(mu.dtype).eps * reach**2 * xi.abs().max() * mu.abs().max():
+        raise ValueError("h is declared left_invariant, but its value changes with g. Drop the declaration.")
+
+
+def check_twice_differentiable(evaluate: Evaluate, stage: Stage, g: Parts, mu: Tensor) -> None:
+    """Refuse an h with a custom Function whose backward has no graph. Autograd would take its curvature for zero."""
+    inputs = [x.detach().requires_grad_() for x in (mu, *g)]
+    with torch.enable_grad():
+        energy = evaluate("values", stage.t, stage.control, *inputs)[0]
+    nodes, seen = [energy.grad_fn], set()
+    for node in nodes:  # grows as it is walked
+        if node is not None and node not in seen:
+            seen.add(node)
+            nodes.extend(following for following, _ in node.next_functions)
+    hooks = [node.register_hook(_require_graph) for node in seen if isinstance(node, BackwardCFunction)]
+    if hooks:
+        partials([energy], inputs, [torch.ones_like(energy, requires_grad=True)], create_graph=True)
+
+
+def _require_graph(results: Sequence[Tensor | None], _: object) -> None:
+    if any(x is not None and x.any() and (not x.requires_grad or "Error" in type(x.grad_fn).__name__) for x in results):
+        raise RuntimeError(
+            "The gradient of the flow needs second derivatives of h, but h uses a custom autograd Function whose backward "
+            "is not differentiable. Write that backward with PyTorch operations, without once_differentiable."
+        )

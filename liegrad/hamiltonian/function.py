@@ -1,0 +1,111 @@
+"""One flow, and the `torch.autograd.Function` that runs it forward and its discrete adjoint backward."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+
+from liegrad.hamiltonian.backward import Adjoint
+from liegrad.hamiltonian.declarations import check_invariant, check_twice_differentiable
+from liegrad.hamiltonian.forward import Chunk, Rollout
+from liegrad.hamiltonian.implicit import FixedPoint
+from liegrad.hamiltonian.schedule import Inputs, Schedule
+from liegrad.hamiltonian.step import HalfSteps, Needs
+from liegrad.hamiltonian.system import Evaluate, System
+from liegrad.solve.caller import full_precision
+from liegrad.solve.capture import Call, Captured
+
+ONLY_FIRST_ORDER = (
+    "hamiltonian_flow and solve_type2 give first derivatives by .backward() or torch.autograd.grad, and {} is not "
+    "supported. For that, write the Lie–Poisson equations as a field on Product(group, Rn(group.dim)) and use odeint."
+)
+
+
+def flatten(inputs: Inputs) -> tuple[Tensor | None, ...]:
+    """The tensors of a flow, one after another."""
+    return (*inputs[:-1], *inputs.g)
+
+
+def unflatten(flat: Sequence[Any], factors: int) -> tuple[Inputs, Sequence[Any]]:
+    """The inverse of `flatten`, and what follows."""
+    return Inputs._make([*flat[:5], tuple(flat[5 : 5 + factors])]), flat[5 + factors :]
+
+
+@dataclass(eq=False)
+class Flow:
+    """The settings of a flow. After a recorded forward it also holds what the backward needs: states, and no graph."""
+
+    system: System
+    steps: HalfSteps
+    solver: FixedPoint
+    schedule: Schedule
+    tape: list[Chunk] = field(default_factory=list)
+
+    @property
+    def potential(self) -> bool:
+        return self.system.mechanical and self.system.energy is not None
+
+    def forward(self, evaluate: Evaluate, call: Call, record: bool) -> tuple[Tensor, ...]:
+        """The factors of g, then μ, at the times t."""
+        inputs, declared = self.schedule.inputs, self.steps.invariant and not self.system.mechanical
+        check = partial(check_invariant, self.steps.group, evaluate) if declared else None
+        if len(self.schedule.grid):
+            stage = self.schedule.slots(range(1))[0].stage
+            call("first", "values", stage.t, stage.control, inputs.mu, *inputs.g)  # shows every tensor that is in use
+            if check is not None:
+                check(stage, inputs.g, inputs.mu, displaced=True)
+        g, mu, self.tape = Rollout(self.steps, self.schedule, self.solver, evaluate, call, self.potential, check).run(
+            record
+        )
+        return (*g, mu)
+
+    def backward(
+        self, call: Call, leaves: Sequence[Tensor], needs: Needs, g: Sequence[Tensor], grads: Sequence[Tensor | None]
+    ) -> tuple[Inputs, Sequence[Tensor]]:
+        """The gradients of the inputs and of `leaves`, from the outputs g and the gradients of all the outputs."""
+        inputs = self.schedule.inputs
+        if self.tape and self.system.energy is not None:
+            check_twice_differentiable(
+                partial(call, "first"), self.schedule.slots(range(1))[0].stage, inputs.g, inputs.mu
+            )
+        return Adjoint(self.steps, self.schedule, call, self.potential, leaves, needs).run(
+            self.tape, g, grads[:-1], grads[-1]
+        )
+
+
+class LiePoissonAdjoint(torch.autograd.Function):
+    """Called with the flow, its captured system, its flattened inputs and the tensors that the system computes with."""
+
+    @staticmethod
+    def forward(ctx: Any, flow: Flow, captured: Captured, *flat: Tensor | None) -> tuple[Tensor, ...]:
+        factors, record = len(flow.steps.group.factors), any(ctx.needs_input_grad)
+        # Copies: the backward differentiates the flow that was run, whatever is changed meanwhile.
+        inputs, _ = unflatten([x if x is None else x.detach().clone() for x in flat[: 5 + factors]], factors)
+        flow = replace(flow, schedule=replace(flow.schedule, inputs=inputs))
+        with captured.record(unflatten(flat, factors)[1], record) as call:
+            outputs = flow.forward(captured.caller, call, record)
+        ctx.flow, ctx.captured = flow, captured
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*outputs[:-1])
+        return outputs
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise NotImplementedError(ONLY_FIRST_ORDER.format("create_graph=True"))
+        if any(
+            x is not None and (_functorch.is_legacy_batchedtensor(x) or _functorch.is_batchedtensor(x)) for x in grads
+        ):
+            raise NotImplementedError(ONLY_FIRST_ORDER.format("a batch of gradients (vectorize=True)"))
+        g, flow, captured = ctx.saved_tensors, ctx.flow, ctx.captured  # the first refuses a graph that has been freed
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            ctx.flow = ctx.captured = None
+        wanted, _ = unflatten(ctx.needs_input_grad[2:], len(g))
+        needs = Needs(bool(wanted.sizes), bool(wanted.controls), bool(wanted.mobility))
+        with full_precision(g[0].device), captured.replay() as (call, leaves):
+            inputs, tensors = flow.backward(call, leaves, needs, g, grads)
+        return None, None, *flatten(inputs), *tensors
