@@ -1,7 +1,7 @@
 """Any matrix group, from a basis of its algebra."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from liegrad.groups.transforms import batchwise, differentiated, values
 
 ADMITTED_DEFECT = 0.03
 """Wide enough for entries that were rounded to two decimals."""
+
+_BUILT_IN: dict[str, dict[str, Any]] = {}
 
 
 class MatrixGroup(Group):
@@ -32,7 +34,15 @@ class MatrixGroup(Group):
         self._set_basis(matrices, name, algebra.cayley_stays_in_group(matrices))
         self._fingerprint: Hashable = (matrices.shape, matrices.tobytes())
 
-    def _set_basis(self, basis: np.ndarray, name: str, has_cayley: bool = True) -> None:
+    def _set_built_in(self, name: str, basis: Callable[[], np.ndarray], has_cayley: bool = True) -> None:
+        """Share the tables of all groups with this name, so that writing SO3() inside a loop costs nothing."""
+        if name not in _BUILT_IN:
+            self._set_basis(basis(), name, has_cayley)
+            _BUILT_IN[name] = dict(vars(self))
+        for key, value in _BUILT_IN[name].items():
+            setattr(self, key, value)
+
+    def _set_basis(self, basis: np.ndarray, name: str, has_cayley: bool) -> None:
         self.dim, self.shape = len(basis), basis.shape[1:]
         self.is_complex, self.has_cayley = bool(np.iscomplexobj(basis)), has_cayley
         self._name, self._fingerprint = name, None
@@ -218,10 +228,11 @@ class MatrixGroup(Group):
             raise ValueError(f"{name} has entries that are not finite. Remove or replace those samples.")
         if defect > ADMITTED_DEFECT:
             flipped = not self.is_complex and bool((values(torch.linalg.det(g.detach())) < 0).any())
+            hint = " Its determinant is negative, so it is a reflection." if flipped else ""
             raise ValueError(
-                f"{name} is far from the group {self}: its defect is {defect:.3g}, and up to {ADMITTED_DEFECT} is taken "
-                f"for rounding.{' Its determinant is negative, so it is a reflection.' if flipped else ''} Check how it "
-                "was built, or call group.project() on it if the nearest element is what you want."
+                f"{name} is far from the group {self}: its defect is {defect:.3g}, and up to {ADMITTED_DEFECT} is "
+                f"taken for rounding.{hint} Check how it was built, or call group.project() on it if the nearest "
+                "element is what you want."
             )
         if defect > 16 * torch.finfo(g.dtype).eps:
             return self._settle(g, defect)

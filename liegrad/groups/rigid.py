@@ -13,6 +13,12 @@ from liegrad.groups.matrix_functions import expm_and_mean
 from liegrad.groups.unitary import SO, rotation_basis
 
 
+def _twist_basis(n: int) -> np.ndarray:
+    basis = np.zeros((n * (n + 1) // 2, n + 1, n + 1))
+    basis[:-n, :n, :n], basis[-n:, :n, n] = rotation_basis(n), np.eye(n)
+    return basis
+
+
 class SE(MatrixGroup):
     """Poses `(*batch, n + 1, n + 1)`. The coordinates are (ω, v): those of SO(n), then n more. `SE(3)` is `SE3()`."""
 
@@ -23,11 +29,12 @@ class SE(MatrixGroup):
 
     def __init__(self, n: int) -> None:
         n = positive_size(n, "SE(n)", least=2)
-        self._rotations = SO(n)
-        basis = np.zeros((self._rotations.dim + n, n + 1, n + 1))
-        basis[:-n, :n, :n], basis[-n:, :n, n] = rotation_basis(n), np.eye(n)
-        self._set_basis(basis, "SE3()" if n == 3 else f"SE({n})")
-        self._last_row = Constant(np.eye(n + 1)[n:])
+        self._set_built_in("SE3()" if n == 3 else f"SE({n})", lambda: _twist_basis(n))
+
+    def _set_basis(self, basis: np.ndarray, name: str, has_cayley: bool) -> None:
+        super()._set_basis(basis, name, has_cayley)
+        n = self.shape[0] - 1
+        self._rotations, self._last_row = SO(n), Constant(np.eye(n + 1)[n:])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.shape[0] - 1,)

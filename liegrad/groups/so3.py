@@ -33,7 +33,7 @@ class SO3(SO):
     def __init__(self, n: int = 3) -> None:
         if n != 3:
             raise ValueError(f"SO3() takes no size. For rotations in {n} dimensions use SO({n}).")
-        self._set_basis(rotation_basis(3), "SO3()")
+        self._set_built_in("SO3()", lambda: rotation_basis(3))
 
     def exp(self, xi: Tensor) -> Tensor:
         return quadratic(self.hat(xi), *coefficients(xi, 2))

@@ -93,7 +93,8 @@ class SO(_Special):
         return super().__new__(SO3 if cls is SO and n == 3 else cls)
 
     def __init__(self, n: int) -> None:
-        self._set_basis(rotation_basis(positive_size(n, "SO(n)", least=2)), f"SO({n})")
+        n = positive_size(n, "SO(n)", least=2)
+        self._set_built_in(f"SO({n})", lambda: rotation_basis(n))
 
 
 class SU(_Special):
@@ -104,11 +105,15 @@ class SU(_Special):
 
     def __init__(self, n: int) -> None:
         n = positive_size(n, "SU(n)", least=2)
-        hermitian = []
-        for j in range(1, n):
-            for i, entry in itertools.product(range(j), (1, -1j)):
-                upper = np.zeros((n, n), complex)
-                upper[i, j] = entry
-                hermitian.append(upper + upper.conj().T)
-            hermitian.append(np.diag([1] * j + [-j] + [0] * (n - j - 1)) * math.sqrt(2 / (j * (j + 1))))
-        self._set_basis(-0.5j * np.array(hermitian), f"SU({n})", has_cayley=n == 2)
+        self._set_built_in(f"SU({n})", lambda: _gell_mann_basis(n), has_cayley=n == 2)
+
+
+def _gell_mann_basis(n: int) -> np.ndarray:
+    hermitian = []
+    for j in range(1, n):
+        for i, entry in itertools.product(range(j), (1, -1j)):
+            upper = np.zeros((n, n), complex)
+            upper[i, j] = entry
+            hermitian.append(upper + upper.conj().T)
+        hermitian.append(np.diag([1] * j + [-j] + [0] * (n - j - 1)) * math.sqrt(2 / (j * (j + 1))))
+    return -0.5j * np.array(hermitian)

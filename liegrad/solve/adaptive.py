@@ -87,10 +87,10 @@ class Controller:
         return step(self.atlas, plan.tableau, field, scaling(plan.sizes(0, 1))[0], g, count)
 
     def _norm(self, increments: Parts, start: Parts, end: Parts) -> float:
-        """The worst sample's root mean square, in units of the tolerance. Curved factors count as having size one."""
+        """The worst sample's RMS in tolerances. A curved factor has size 1/2, a rotation's typical entry."""
         rtol, atol = self.options.rtol, self.options.atol
         scaled = [
-            x / (atol + rtol * (torch.maximum(a.abs(), b.abs()) if isinstance(chart.group, Rn) else 1))
+            x / (atol + rtol * (torch.maximum(a.abs(), b.abs()) if isinstance(chart.group, Rn) else 0.5))
             for chart, x, a, b in zip(self.atlas.charts, increments, start, end, strict=True)
         ]
         return _largest(self.atlas.join(scaled).square().mean(-1)) ** 0.5
@@ -105,9 +105,9 @@ class Controller:
         time = float(values(Grid.accepted([(interval, fraction, 1)]).times(self.plan.t, 0, 1, [0])).flatten()[0])
         if tries > self.options.max_steps:
             return SolverError(
-                f"The adaptive solve used up max_steps={self.options.max_steps} in one interval of t, at t = {time:.9g} "
-                f"with steps of {size:.3g}. The field may be stiff, random or not smooth. Loosen rtol and atol, raise "
-                "max_steps, or use a fixed-step method."
+                f"The adaptive solve used up max_steps={self.options.max_steps} in one interval of t, at "
+                f"t = {time:.9g} with steps of {size:.3g}. The field may be stiff, random or not smooth. Loosen rtol "
+                "and atol, raise max_steps, or use a fixed-step method."
             )
         return SolverError(
             f"The adaptive step shrank to nothing at t = {time:.9g}: the state blows up there, or the field is not "

@@ -79,4 +79,5 @@ def _wrong_shape(xi: Any, shape: torch.Size, group: Group) -> str:
         got, fix = f"shape {tuple(xi.shape)}", " If that is a matrix of the algebra, pass it through group.vee()."
     else:
         got, fix = f"shape {tuple(xi.shape)}", " Nothing is broadcast: use .expand() where that is meant."
-    return f"The field must return coordinates of shape (*batch, {group.dim}) = {tuple(shape)} for {group}, got {got}.{fix}"
+    expected = f"(*batch, {group.dim}) = {tuple(shape)}"
+    return f"The field must return coordinates of shape {expected} for {group}, got {got}.{fix}"

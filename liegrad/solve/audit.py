@@ -10,7 +10,7 @@ from torch import Tensor
 
 from liegrad.solve.reach import Reach
 
-_ACCUMULATE = torch._C._functions.AccumulateGrad
+_ACCUMULATE = torch._C._functions.AccumulateGrad  # type: ignore[attr-defined]
 
 OUT_OF_REACH = (
     "The field computes with a tensor that requires a gradient and that the solver cannot reach: it is kept inside an "
@@ -39,7 +39,7 @@ class Audit:
     def follow(self, outputs: Iterable[Tensor], inputs: Sequence[Any], first_node: int) -> None:
         """Walk the graph that one evaluation built. `first_node` is `next_node_number()` from just before it."""
         own = {id(x) for x in inputs}
-        edges = [
+        edges: list[Any] = [
             torch.autograd.graph.get_gradient_edge(x)[:2] if x.grad_fn is None else (x.grad_fn, x.output_nr)
             for x in outputs
             if x.requires_grad
@@ -67,7 +67,7 @@ class Audit:
     def hidden_leaves(self, root: Any) -> list[Tensor]:
         """The unexpected leaves that the walk from `root` cannot find. Call it once the graphs are gone.
 
-        A leaf that the field made for itself, to take the gradient of an energy, is by then dead or stored on the field.
+        A leaf that the field made for itself, to differentiate an energy, is by then dead or stored on the field.
         """
         strangers, self._strangers = self._strangers, []
         if not any(reference() is not None for reference in strangers):

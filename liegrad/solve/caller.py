@@ -33,8 +33,8 @@ def tracked(x: Any) -> Any:
 class Caller:
     """`function`, under the autocast that is on when this is built, whatever is on when it is called.
 
-    A function that takes `autograd.grad` of something fails where its inputs have no graph. After one such failure it is
-    always given inputs that require gradients, in grad mode.
+    A function that takes `autograd.grad` of something fails where its inputs have no graph. After one such failure
+    it is always given inputs that require gradients, in grad mode.
     """
 
     def __init__(self, function: Callable[..., Any], device: torch.device) -> None:

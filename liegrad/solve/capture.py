@@ -8,8 +8,8 @@
     with captured.replay() as (call, leaves):                # in backward
         torch.autograd.grad(call(key, *inputs), leaves, ...)
 
-A key names one evaluation. In a replay the callable sees the parameters, attributes, buffers and random numbers that the
-evaluation with that key saw, and changes none of them. Where that cannot be done, the result is an error.
+A key names one evaluation. In a replay the callable sees the parameters, attributes, buffers and random numbers that
+the evaluation with that key saw, and changes none of them. Where that cannot be done, the result is an error.
 """
 
 import os
@@ -40,12 +40,11 @@ if hasattr(os, "register_at_fork"):
 class ReplayError(RuntimeError):
     """The field did not repeat its values."""
 
-    def __init__(self, message: str | None = None) -> None:
-        super().__init__(
-            message
-            or "The field gives other values in the backward pass than it gave in the forward pass, so the gradient would "
-            "be wrong. It depends on something that changed and that the solver cannot put back, such as a NumPy array, an "
-            "iterator or a clock. Pass that as a tensor through `args` or `controls`, or use adjoint='autograd'."
+    def __str__(self) -> str:
+        return (
+            "The field gives other values in the backward pass than it gave in the forward pass, so the gradient would "
+            "be wrong. It depends on something that changed and that the solver cannot put back, such as a NumPy "
+            "array, an iterator or a clock. Pass that as a tensor through `args`, or use adjoint='autograd'."
         )
 
 
@@ -122,7 +121,8 @@ class Captured:
             with torch.autograd.set_multithreading_enabled(False):  # so that graph nodes are numbered by this thread
                 yield self._sampled(self._recorder(audit, differentiable))
             self._take_stock(audit)
-            unused = {key: x for key, x in self._candidates.items() if key not in audit.used and x.grad_fn is not None}
+            used = {id(x) for x in self.tensors}
+            unused = {key: x for key, x in self._candidates.items() if key not in used and x.grad_fn is not None}
             self.snapshot.forget(unused)
             self._candidates = {key: x for key, x in self._candidates.items() if key not in unused}
         self._values = [x.detach().clone() for x in tensors]
@@ -192,7 +192,7 @@ class Captured:
 
     @contextmanager
     def replay(self) -> Iterator[tuple[Call, Sequence[Tensor]]]:
-        """The backward pass: the callable as the forward saw it, and a leaf for each of `tensors` to differentiate in."""
+        """The backward pass: the callable as the forward saw it, and a leaf to differentiate in for each tensor."""
         leaves = [
             own if _serves_as_leaf(own, value) else tracked(value.detach())
             for own, value in zip(self.tensors, self._values, strict=True)

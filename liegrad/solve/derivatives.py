@@ -53,7 +53,14 @@ class AdjointSweep:
     def by_backprop(self, problem: Problem, flat: Tensors, cotangents: Tensors) -> Tensors:
         flat = _stand_ins(flat)
         wanted = [x for x, needed in zip(flat, self.needs, strict=True) if needed]
-        return _spread(gradients(_steps(problem, flat), wanted, cotangents, torch.is_grad_enabled()), self.needs)  # type: ignore[arg-type]
+        found = gradients(_steps(problem, flat), wanted, cotangents, torch.is_grad_enabled())  # type: ignore[arg-type]
+        grads = problem.unflatten(_spread(found, self.needs))
+        # Across the group a gradient is arbitrary, but the projection's curvature sees it: take the recursion's.
+        state = []
+        for factor, g, grad, w in zip(problem.options.group.factors, flat[2:], grads.state, cotangents, strict=False):
+            direct = 0 if w is None else w[0]
+            state.append(None if grad is None else factor.ambient(g, factor.covector(g, grad - direct)) + direct)
+        return grads._replace(state=state).flat()
 
     def lift(self, problem: Problem, cotangents: Tensors, dims: Sequence[int | None], size: int) -> Tensors:
         return [_with_axis(x, dim, 1, size) for x, dim in zip(cotangents, dims, strict=True)]

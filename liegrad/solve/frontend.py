@@ -48,10 +48,10 @@ def odeint(
     """Solve ġ = g·hat(field(t, g)) on a Lie group, with exact gradients.
 
     Args:
-        field: `field(t, g, *args)`, or `field(t, g, u, *args)` with controls, returning coordinates `(*batch, group.dim)`.
+        field: `field(t, g, *args)`, or `field(t, g, u, *args)` with controls, returning `(*batch, group.dim)`.
             Every tensor that it computes with gets its gradient: parameters, attributes, closures and `args` alike.
-        g0: the start, `(*batch, …)` or a tuple for a product. It is projected onto the group, and refused if far from it.
-        t: the output times, `(T,)` or `(T, *batch)`. They may decrease or repeat. The field gets shape `()` or `(*batch,)`.
+        g0: the start, `(*batch, …)` or a tuple for a product. It is projected onto the group, and refused if far off.
+        t: the output times, `(T,)` or `(T, *batch)`; the field gets one row. They may decrease or repeat.
         group: the group of the state.
         method: "euler", "midpoint", "heun", "rk4", the adaptive "dopri5", or a `Tableau`.
         retraction: "exp" or "cayley".
@@ -147,12 +147,13 @@ def _sweeps_serve(captured: Captured, inputs: Inputs) -> bool:
 
 
 def _check_declaration(caller: Caller, inputs: Inputs, options: Options) -> None:
-    """Catch a false `left_invariant` before the solve, at a state in general position. The eager backward checks too."""
+    """Catch a false `left_invariant` before the solve, at a state in general position. The backward checks too."""
     if len(inputs.t) == 1:
         return
     group, like = options.group, coordinates_like(inputs.state)
     with outside_inference_mode(caller.function), Captured(caller).undone(), torch.enable_grad():
-        t, u, *state = (x if x is None else ordinary(x).detach() for x in _first_evaluation(inputs))
+        t, u, *state = (ordinary(x) for x in _first_evaluation(inputs))
+        state = [x.detach() for x in state]
         w = torch.arange(1, group.dim + 1, dtype=like.dtype, device=like.device).sin()
         with full_precision(like.device):
             moved = group.split(group.compose(group.exp(w / 3), group.join(state)))

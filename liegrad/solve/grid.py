@@ -40,7 +40,14 @@ class Grid:
             )
         with torch._C._DisableFuncTorch():
             times = values(t).cpu().numpy().astype(np.float64)
-        rounding = 2 * torch.finfo(t.dtype).eps * np.maximum(np.abs(times[1:]), np.abs(times[:-1])) / step_size
+        # Rounding in t must not add a step, also where t was made in float32 and has since been widened.
+        narrow = np.abs(times).max() < 1e38 and np.array_equal(times, times.astype(np.float32))
+        rounding = (
+            2
+            * np.finfo(np.float32 if narrow else np.float64).eps
+            * np.maximum(np.abs(times[1:]), np.abs(times[:-1]))
+            / step_size
+        )
         counts = np.ceil(np.abs(np.diff(times, axis=0)) / step_size - rounding.clip(1e-7, 0.01)).clip(1)
         most = counts.reshape(len(counts), -1).max(1)
         if most.sum() > MOST_STEPS:

@@ -18,7 +18,7 @@ def check_invariant(
             rounding = 100 * torch.finfo(w.dtype).eps * torch.maximum(grad.abs().max(), w.abs().max())
             if chart.group.covector(x.detach(), grad).abs().max() > rounding:
                 raise ValueError(
-                    f"The field is declared left_invariant, but its value changes with factor {f} ({chart.group}) of the "
-                    "state. Drop the declaration, or give one bool for each factor, as in left_invariant=(True, False)."
+                    f"The field is declared left_invariant, but its value changes with factor {f} ({chart.group}) "
+                    "of the state. Drop the declaration, or give a bool for each factor: left_invariant=(True, False)."
                 )
     return [None if declared else grad for declared, grad in zip(invariant, grads, strict=True)]

@@ -11,11 +11,11 @@ from liegrad.solve.frontend import odeint
 from liegrad.solve.options import checked_options
 
 _DEFAULTS = {name: parameter.default for name, parameter in inspect.signature(odeint).parameters.items()}
-_SETTINGS = "method retraction step_size rtol atol max_steps adjoint checkpoints backend left_invariant".split()
+_SETTINGS = list(inspect.signature(checked_options).parameters)[1:]
 
 
 class LieODE(nn.Module):
-    """`model(g0, t, controls=None, args=())` is `odeint(field, g0, t, group, **options)`. A call may override options."""
+    """`model(g0, t, controls=None, args=())` is `odeint(field, g0, t, group, **options)`. A call may override them."""
 
     def __init__(self, field: Callable[..., Tensor], group: Group, **options: Any) -> None:
         super().__init__()

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from liegrad.groups import Group, retraction
+from liegrad import groups
+from liegrad.groups import Group
 from liegrad.solve.tableau import Tableau, tableau_of
 
 
@@ -44,7 +45,7 @@ class Options:
 def checked_options(
     group: Group,
     method: str | Tableau,
-    retraction_name: str,
+    retraction: str,
     step_size: float | None,
     rtol: float,
     atol: float,
@@ -55,7 +56,7 @@ def checked_options(
     left_invariant: bool | Sequence[bool],
 ) -> Options:
     """The options, or an error that names the bad one."""
-    retraction(group, retraction_name)
+    groups.retraction(group, retraction)
     check_choice("adjoint", adjoint, ("symplectic", "autograd"))
     check_choice("backend", backend, ("auto", "eager", "compiled", "fused"))
     if checkpoints is not None and adjoint == "autograd":
@@ -69,7 +70,7 @@ def checked_options(
     return Options(
         group,
         tableau_of(method),
-        retraction_name,
+        retraction,
         checked_step_size(step_size),
         float(rtol),
         max(float(atol), 1e-30),

@@ -70,7 +70,7 @@ class Problem:
 
     def forward(self, inputs: Inputs, evaluate: Evaluate | None = None) -> tuple[Tensor, ...]:
         """The states at the times t, one tensor `(T, *batch, …)` for each factor. No graph is built."""
-        # Copies, where there will be a backward: it differentiates the solve that was run, whatever is changed meanwhile.
+        # A backward gets copies: it differentiates the solve that was run, whatever is changed meanwhile.
         kept = [
             x if x is None else x.detach().clone() if self.differentiable else x.detach()
             for x in inputs.flat()[: 2 + len(inputs.state)]

@@ -215,7 +215,7 @@ class Reach:
 
 
 def mapped(value: Any, replace: Callable[[Any], Any]) -> Any:
-    """`replace` applied to a slot's value, or inside it where it is immutable. Unchanged parts stay the same objects."""
+    """`replace` applied to a slot's value, or inside it where it is immutable. The rest keeps its identity."""
     kind = type(value)
     if kind in _ATOMS:
         return value

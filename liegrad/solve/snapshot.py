@@ -27,7 +27,8 @@ def _sources(generators: list[Any], device: torch.device) -> list[_Source]:
     if device.type not in ("cpu", "meta"):
         module = torch.get_device_module(device)
         sources.append(_Source(lambda: module.get_rng_state(device), lambda state: module.set_rng_state(state, device)))
-    for generator in [torch.default_generator, random, *generators]:
+    generators = [torch.default_generator, random, *generators]
+    for generator in generators:
         if isinstance(generator, np.random.Generator):
             bits = generator.bit_generator
             sources.append(_Source(lambda b=bits: b.state, lambda state, b=bits: setattr(b, "state", state)))  # type: ignore[misc]

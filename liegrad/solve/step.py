@@ -134,13 +134,17 @@ def tangent_step(
     rates: list[Parts] = []
     for i, stage in enumerate(stages):
         du = combine(tableau.a[i], rates)
-        here = eta if du is None else [c.push(*x) for c, *x in zip(atlas.charts, stage.move, eta, du, strict=True)]
+        here = eta if du is None else _pushed(atlas, stage.move, eta, du)
         ambient = [c.group.tangent(x, v) for c, x, v in zip(atlas.charts, stage.state, here, strict=True)]
         dk = atlas.split(push_field(i, stage.state, ambient))
-        rates.append(
-            dk if du is None else [c.rate_push(*x) for c, *x in zip(atlas.charts, stage.rate, du, dk, strict=True)]
-        )
-    return [c.push(*x) for c, *x in zip(atlas.charts, closing, eta, _increment(tableau, rates), strict=True)]
+        if du is not None:
+            dk = [c.rate_push(frame, v, x) for c, frame, v, x in zip(atlas.charts, stage.rate, du, dk, strict=True)]
+        rates.append(dk)
+    return _pushed(atlas, closing, eta, _increment(tableau, rates))
+
+
+def _pushed(atlas: Atlas, frames: Sequence[Frame], eta: Parts, du: Parts) -> Parts:
+    return [c.push(frame, x, v) for c, frame, x, v in zip(atlas.charts, frames, eta, du, strict=True)]
 
 
 def renormalized(atlas: Atlas, g: Parts, index: int) -> Parts:

@@ -33,7 +33,7 @@ class Tableau:
         weights, rows = _floats(b), [_floats(row) for row in a]
         if len(rows) != len(weights) or any(len(row) not in (i, len(weights)) for i, row in enumerate(rows)):
             raise ValueError(
-                f"A tableau with {len(weights)} weights needs {len(weights)} rows in a: square, or of lengths 0, 1, 2, …"
+                f"With {len(weights)} weights, a needs {len(weights)} rows: square, or of lengths 0, 1, 2, …"
             )
         if any(any(row[i:]) for i, row in enumerate(rows)):
             raise ValueError("The tableau is implicit. Entries of a on and above the diagonal must be zero.")

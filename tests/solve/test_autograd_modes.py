@@ -40,18 +40,15 @@ def test_gradcheck_and_gradgradcheck(group, options):
 
 
 def test_dopri5_differentiates_twice_and_forward():
-    found = []
-    for adjoint in ("symplectic", "autograd"):
+    def derivatives(adjoint):
         torch.manual_seed(0)
         solved, inputs = everything(BODY, method="dopri5", adjoint=adjoint)
-        tangent = (
-            func.jvp(solved, inputs, inputs)[1],
-            func.jacrev(lambda z: solved(*inputs[:3], z, *inputs[4:])[-1, 0])(inputs[3]),
-        )  # noqa: B023
+        tangent, jacobian = func.jvp(solved, inputs, inputs)[1], func.jacrev(lambda *x: solved(*x)[-1, 0], 3)(*inputs)
         inputs = [x.requires_grad_() for x in inputs]
         first = torch.autograd.grad(solved(*inputs).sin().sum(), inputs, create_graph=True)
-        found.append((tangent, torch.autograd.grad(sum(x.square().sum() for x in first), inputs)))
-    assert_close(*found, 1e-9)
+        return tangent, jacobian, torch.autograd.grad(sum(x.square().sum() for x in first), inputs)
+
+    assert_close(derivatives("symplectic"), derivatives("autograd"), 1e-9)
 
 
 @pytest.mark.parametrize("backend", ["eager", "fused"])

@@ -79,7 +79,8 @@ def test_every_time_is_hit_and_none_is_passed(times, options, dtype):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 def test_rounding_in_t_adds_no_step(dtype):
     stats = SolverStats()
-    odeint(lambda t, x: x, torch.zeros(1), torch.linspace(0, 30, 101, dtype=dtype), Rn(1), step_size=0.1, stats=stats)
+    t = torch.linspace(0, 30, 101, dtype=dtype)
+    odeint(lambda t, x: x, torch.zeros(1, **F64), t, Rn(1), method="euler", step_size=0.1, stats=stats)
     assert stats.steps == 300
 
 

@@ -1,0 +1,39 @@
+"""What `import liegrad` costs and promises."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import liegrad
+
+PACKAGE = Path(liegrad.__file__).parent
+MAY_IMPORT = {
+    "groups": set(),
+    "fused": set(),
+    "solve": {"groups", "fused"},
+    "hamiltonian": {"groups", "solve"},
+    "control": {"groups", "solve", "hamiltonian"},
+    "fields": {"groups", "solve", "hamiltonian"},
+    "data": {"groups"},
+}
+
+
+def test_importing_loads_no_heavy_library():
+    heavy = "lightning", "hydra", "matplotlib", "numba", "pandas", "scipy", "torch._dynamo"
+    code = f"import sys, liegrad; print([name for name in {heavy} if name in sys.modules])"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_point_one_way(layer):
+    nodes = [node for path in (PACKAGE / layer).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
+    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    assert {name.split(".")[1] for name in modules if name.startswith("liegrad.")} <= MAY_IMPORT[layer] | {layer}
+
+
+def test_the_api_page_names_every_export():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in liegrad.__all__ if f"`{name}" not in page] == []
