@@ -24,9 +24,11 @@ def blocks(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
 
 def expm(x: Tensor) -> Tensor:
     """The exponential, accurate to rounding."""
-    if x.shape[:-2].numel() == 1:
+    count = math.prod(x.shape[:-2])
+    if not isinstance(count, int) or count == 1:  # in a trace the count is a symbol, and may turn out to be one
         # For a lone matrix PyTorch picks a low-degree approximant that loses six digits in float64.
-        return torch.linalg.matrix_exp(torch.stack([x, x]))[0]
+        flat = x.reshape(count, *x.shape[-2:])
+        return torch.linalg.matrix_exp(torch.cat([flat, flat[:1]]))[:-1].reshape(x.shape)
     return torch.linalg.matrix_exp(x.contiguous())
 
 

@@ -15,8 +15,15 @@ from liegrad.solve.errors import SolverError
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options
 from liegrad.solve.step import Parts, combine, renormalized, step
+from liegrad.solve.tableau import Tableau
 
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 10.0
+
+
+def error_of(tableau: Tableau, rates: Sequence[Parts]) -> Parts:
+    """The step's increment less its companion's."""
+    assert tableau.embedded is not None
+    return combine([b - other for b, other in zip(tableau.b, tableau.embedded, strict=True)], rates) or ()
 
 
 class Controller:
@@ -36,8 +43,6 @@ class Controller:
     def run(self, g: Parts) -> Iterator[tuple[Parts, Sequence[Tensor], bool]]:
         """Each accepted step's end state and ξᵢ, and whether it ends on a time of t."""
         tableau, options = self.plan.tableau, self.options
-        assert tableau.embedded is not None
-        differences = [b - other for b, other in zip(tableau.b, tableau.embedded, strict=True)]
         size, first = None, None
         for interval in range(len(self.plan.t) - 1):
             span = _largest((self.plan.t[interval + 1] - self.plan.t[interval]).abs())
@@ -52,8 +57,8 @@ class Controller:
                 tries += 1
                 if tries > options.max_steps or high - low < 1e-15:
                     raise self._failure(interval, low, size, tries)
-                end, velocities, rates = self._try(g, u, first, (interval, low, high))
-                error = self._norm(combine(differences, rates) or (), g, end)
+                end, velocities, estimate = self._try(g, u, first, (interval, low, high))
+                error = self._norm(estimate, g, end)
                 factor = _SAFETY * error ** (-1 / (tableau.error_order + 1)) if error else _MOST_GROWTH
                 if not error <= 1:
                     self.rejected += 1
@@ -76,24 +81,31 @@ class Controller:
 
     def _try(
         self, g: Parts, u: Tensor | None, first: Tensor, bounds: tuple[int, float, float]
-    ) -> tuple[Parts, list[Tensor], list[Parts]]:
-        plan, index = replace(self.plan, grid=Grid.accepted([bounds])), len(self.steps)
-        times, count = plan.times(0, 1)[0], len(plan.tableau.b)
+    ) -> tuple[Parts, Sequence[Tensor], Parts]:
+        plan = replace(self.plan, grid=Grid.accepted([bounds]))
+        return self.attempt(plan.times(0, 1)[0], scaling(plan.sizes(0, 1))[0], u, g, first)
+
+    def attempt(
+        self, times: Tensor, h: Tensor, u: Tensor | None, g: Parts, first: Tensor
+    ) -> tuple[Parts, Sequence[Tensor], Parts]:
+        """The next step's end state, ξᵢ and error estimate. `first` is the field at g."""
+        tableau, index, count = self.plan.tableau, len(self.steps), len(times)
 
         def field(i: int, state: Parts) -> Tensor:
-            handed_on = plan.tableau.ends_with_next_stage and i == count - 1
+            handed_on = tableau.ends_with_next_stage and i == count - 1
             return first if i == 0 else self._field((index + 1, 0) if handed_on else (index, i), times[i], u, state)
 
-        return step(self.atlas, plan.tableau, field, scaling(plan.sizes(0, 1))[0], g, count)
+        end, velocities, rates = step(self.atlas, tableau, field, h, g, count)
+        return end, velocities, error_of(tableau, rates)
 
     def _norm(self, increments: Parts, start: Parts, end: Parts) -> float:
-        """The worst sample's RMS in tolerances. A curved factor has size 1/2, a rotation's typical entry."""
+        """The largest coordinate, in tolerances. A curved factor has size 1/2, a rotation's typical entry."""
         rtol, atol = self.options.rtol, self.options.atol
         scaled = [
             x / (atol + rtol * (torch.maximum(a.abs(), b.abs()) if isinstance(chart.group, Rn) else 0.5))
             for chart, x, a, b in zip(self.atlas.charts, increments, start, end, strict=True)
         ]
-        return _largest(self.atlas.join(scaled).square().mean(-1)) ** 0.5
+        return _largest(self.atlas.join(scaled).abs())
 
     def _first_size(self, g: Parts, xi: Tensor) -> float:
         """The step in which the state would move by the root of the tolerance that the method's order allows."""

@@ -57,10 +57,11 @@ def checked_field(
         raise TypeError(
             f"field must be callable as field(t, g), got {type(field).__name__}. The order is field, g0, t."
         )
-    shape = torch.Size((*batch, group.dim))
+    axes, dim = len(batch), group.dim
 
     def evaluate(t: Tensor, u: Tensor | None, *state: Tensor) -> Tensor:
         xi = field(t, group.join(state), *args) if u is None else field(t, group.join(state), u, *args)
+        shape = (*state[0].shape[:axes], dim)  # read from the state, whose batch is symbolic in a trace
         if not isinstance(xi, Tensor) or xi.shape != shape:
             raise ValueError(_wrong_shape(xi, shape, group))
         if xi.dtype == dtype:
@@ -72,7 +73,7 @@ def checked_field(
     return evaluate
 
 
-def _wrong_shape(xi: Any, shape: torch.Size, group: Group) -> str:
+def _wrong_shape(xi: Any, shape: tuple[int, ...], group: Group) -> str:
     if not isinstance(xi, Tensor):
         got, fix = f"a {type(xi).__name__}", " For a product, join the factors' coordinates with torch.cat(..., -1)."
     elif xi.dim() > len(shape):

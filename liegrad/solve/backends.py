@@ -3,13 +3,18 @@
 from typing import Any
 
 from liegrad.groups.transforms import transforming
+from liegrad.solve.caller import Caller
+from liegrad.solve.capture import Captured
+from liegrad.solve.errors import refusal
 from liegrad.solve.form import FusedForm, form_of
 from liegrad.solve.options import Options
-from liegrad.solve.problem import Inputs
+from liegrad.solve.problem import Inputs, Problem
 
 
 def fused_form_for(field: Any, args: tuple[Any, ...], inputs: Inputs, options: Options) -> FusedForm | None:
     """The form that the fused back end will run, if it is to. Asked for by name, it says why it cannot."""
+    if options.backend == "compiled" and (reason := _obstacle_to_sweeps(options)):
+        raise refusal(reason)
     if options.backend not in ("auto", "fused"):
         return None
     form = _obstacle(args, inputs, options) or form_of(field, options.group)
@@ -24,15 +29,29 @@ def fused_form_for(field: Any, args: tuple[Any, ...], inputs: Inputs, options: O
     return None
 
 
+def problem_for(options: Options, caller: Caller, captured: Captured | None) -> Problem:
+    """The solve on a back end that calls or traces the field. Without `captured` it takes no derivatives."""
+    if options.backend != "compiled":
+        return Problem(options, captured)
+    from liegrad.solve.compiled import CompiledProblem  # PyTorch's compiler takes seconds to import
+
+    return CompiledProblem(options, captured or Captured(caller), captured is not None)
+
+
 def _obstacle(args: tuple[Any, ...], inputs: Inputs, options: Options) -> str | None:
     if options.adaptive:
         return "it takes fixed steps, and the method is adaptive"
-    if options.adjoint == "autograd":
-        return "it builds no graph for adjoint='autograd' to go through"
     if args:
         return "it passes no args to the field"
     if inputs.t.requires_grad:
         return "it gives no gradient for t"
+    return _obstacle_to_sweeps(options)
+
+
+def _obstacle_to_sweeps(options: Options) -> str | None:
+    """What stands in the way of both the fused and the compiled back end."""
+    if options.adjoint == "autograd":
+        return "it builds no graph for adjoint='autograd' to go through"
     if transforming():
         return "it does not run in forward mode or under a torch.func transform"
     return None

@@ -15,7 +15,7 @@ the evaluation with that key saw, and changes none of them. Where that cannot be
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -35,6 +35,11 @@ Call = Callable[..., Any]
 _TURN = [threading.RLock()]
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _TURN.__setitem__(0, threading.RLock()))
+
+
+def turn() -> AbstractContextManager[Any]:
+    """The lock to hold while a user's objects are swapped, or must not be."""
+    return _TURN[0]
 
 
 class ReplayError(RuntimeError):
@@ -66,7 +71,7 @@ class Captured:
 
     def __init__(self, caller: Caller) -> None:
         self.caller = caller
-        with _TURN[0], torch.no_grad():
+        with turn(), torch.no_grad():
             self.snapshot = Snapshot(caller.function, caller.device)
         self._candidates = {key: x for key, x in self.snapshot.tensors.items() if x.requires_grad or transformed(x)}
         self.tensors: tuple[Tensor, ...] = ()
@@ -77,7 +82,7 @@ class Captured:
 
     def solve(self, attempt: Callable[[], Result]) -> Result:
         """Run `attempt` until its forward finds nothing new. Usually the first ends after one evaluation."""
-        with _TURN[0]:
+        with turn():
             for _ in range(8):
                 try:
                     return attempt()
@@ -88,7 +93,7 @@ class Captured:
     @contextmanager
     def undone(self) -> Iterator[None]:
         """For trial evaluations before the solve, which must leave no trace."""
-        with _TURN[0]:
+        with turn():
             try:
                 yield
             finally:
@@ -117,6 +122,8 @@ class Captured:
         if self._fixed:
             with self.bind(tensors) as call:
                 yield self._sampled(call)
+            if self.snapshot.notice_changes():
+                raise ReplayError
         else:
             with torch.autograd.set_multithreading_enabled(False):  # so that graph nodes are numbered by this thread
                 yield self._sampled(self._recorder(audit, differentiable))
@@ -124,6 +131,7 @@ class Captured:
             used = {id(x) for x in self.tensors}
             unused = {key: x for key, x in self._candidates.items() if key not in used and x.grad_fn is not None}
             self.snapshot.forget(unused)
+            self.snapshot.keep(x for key, x in self._candidates.items() if key not in used and x.grad_fn is None)
             self._candidates = {key: x for key, x in self._candidates.items() if key not in unused}
         self._values = [x.detach().clone() for x in tensors]
 
@@ -168,6 +176,9 @@ class Captured:
 
     def _take_stock(self, audit: Audit) -> None:
         hidden = {id(x): x for x in audit.hidden_leaves(self.caller.function)}
+        if audit.grown or self.snapshot.materialized():  # it built itself on first use, which must not be undone
+            self._look()
+            raise _Incomplete
         self._candidates |= hidden
         known = {id(x) for x in self.tensors}
         found = [x for key, x in self._candidates.items() if key not in known and (key in audit.used or key in hidden)]
@@ -181,7 +192,7 @@ class Captured:
         stand_ins = {id(own): x for own, x in zip(self.tensors, tensors, strict=True) if x is not own}
         if not stand_ins.keys() <= self.snapshot.tensors.keys():
             raise RuntimeError(OUT_OF_REACH)
-        with _TURN[0], self.snapshot.restored(stand_ins) as move_to:
+        with turn(), self.snapshot.restored(stand_ins) as move_to:
 
             def call(key: Hashable, *inputs: Any) -> Any:
                 if self._moments:

@@ -1,7 +1,8 @@
 """The eager back end: plain PyTorch, for any field on any device."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -159,7 +160,7 @@ class EagerEngine(Stepper):
             if index in losses:
                 mu = [x if loss is None else x + loss for x, loss in zip(mu, losses[index], strict=True)]
 
-            def pull_field(i: int, g: Parts, w: Tensor) -> Sequence[Tensor | None]:
+            def pull(i: int, g: Parts, w: Tensor) -> Sequence[Tensor | None]:
                 xi, t_grad, grads = self._pull_field(index, i, times[i], u, g, h * w)  # noqa: B023
                 row = index - chunk.start  # noqa: B023
                 replayed[row, i] = xi
@@ -168,7 +169,7 @@ class EagerEngine(Stepper):
                     timing[0][row, i] += 0 if t_grad is None else t_grad
                 return grads
 
-            mu = adjoint_step(self.atlas, plan.tableau, pull_field, step_stages, step_closing, mu)
+            mu = adjoint_step(self.atlas, plan.tableau, pull, step_stages, step_closing, mu)
         self._confirm(chunk, replayed)
         if timing is not None:
             self.add_time_gradient(chunk, *timing)
@@ -178,28 +179,18 @@ class EagerEngine(Stepper):
         self, index: int, stage: int, t: Tensor, u: Tensor | None, g: Parts, w: Tensor
     ) -> tuple[Tensor, Tensor | None, Sequence[Tensor | None]]:
         """The field's value, and the gradients of ⟨w, f⟩ in t and g. This is the only graph that is alive."""
-        g = [x.detach().requires_grad_() for x in g]
-        inputs = [*self.leaves, *g]
-        if self.for_t:
-            inputs.append(t := t.detach().requires_grad_())
-        if self._controls_grad is not None and u is not None:
-            inputs.append(u := u.detach().requires_grad_())
-        with torch.enable_grad():
-            xi = self.evaluate((index, stage), t, u, *g)
-        if not xi.requires_grad:
-            return xi, None, [None] * len(g)
-        grads = vjp(xi, inputs, w)
-        count = len(self.leaves)
-        self.add_leaf_gradients(grads[:count])
-        if self._controls_grad is not None and grads[-1] is not None:
-            self._controls_grad[self.plan.grid.interval[index]] += grads[-1]
-        in_state = grads[count : count + len(g)]
+        evaluate = partial(self.evaluate, (index, stage))
+        xi, (for_t, for_u, *grads) = pull_field(evaluate, self.leaves, t, u, g, w, self.for_t, self.for_controls)
+        in_state: Sequence[Tensor | None] = grads[: len(g)]
+        self.add_gradients(index, for_u, grads[len(g) :])
         if self.invariant:
             in_state = check_invariant(self.atlas, self.invariant, g, in_state, w)
-        return xi.detach(), grads[count + len(g)] if self.for_t else None, in_state
+        return xi, for_t, in_state
 
-    def add_leaf_gradients(self, grads: Sequence[Tensor | None]) -> None:
-        """Add one evaluation's share to the gradients of the leaves."""
+    def add_gradients(self, index: int, for_control: Tensor | None, grads: Sequence[Tensor | None]) -> None:
+        """Add a share of one step to the gradients of its control and of the leaves."""
+        if for_control is not None and self._controls_grad is not None:
+            self._controls_grad[self.plan.grid.interval[index]] += for_control
         for i, grad in enumerate(grads):
             if grad is not None:
                 total = self._leaf_grads[i]
@@ -230,9 +221,31 @@ class EagerEngine(Stepper):
             raise ReplayError
 
 
-def vjp(output: Tensor, inputs: Sequence[Tensor], cotangent: Tensor) -> Sequence[Tensor | None]:
-    """`torch.autograd.grad(..., allow_unused=True)`, without the argument checks that cost as much as a small layer."""
-    return torch.autograd.graph._engine_run_backward((output,), (cotangent,), False, False, tuple(inputs), True, False)
+def pull_field(
+    evaluate: Callable[..., Tensor],
+    leaves: Sequence[Tensor],
+    t: Tensor,
+    u: Tensor | None,
+    g: Parts,
+    w: Tensor,
+    for_t: bool,
+    for_u: bool,
+) -> tuple[Tensor, list[Tensor | None]]:
+    """`evaluate(t, u, *g)`, and the gradients of ⟨w, f⟩ in t, u, each part of g and each leaf. None is zero."""
+    g = [x.detach().requires_grad_() for x in g]
+    inputs = [*g, *leaves]
+    count = len(inputs)
+    if for_t:
+        inputs.append(t := t.detach().requires_grad_())
+    if for_u and u is not None:
+        inputs.append(u := u.detach().requires_grad_())
+    with torch.enable_grad():
+        xi = evaluate(t, u, *g)
+    if not xi.requires_grad:
+        return xi, [None] * (2 + count)
+    # The engine itself: the argument checks of torch.autograd.grad cost as much as a small layer.
+    grads = torch.autograd.graph._engine_run_backward((xi,), (w,), False, False, tuple(inputs), True, False)
+    return xi.detach(), [grads[count] if for_t else None, grads[-1] if for_u else None, *grads[:count]]
 
 
 def _by_step(frames: Sequence[Frame]) -> Iterator[Sequence[Frame]]:

@@ -10,7 +10,7 @@ from torch._C import _functorch
 from liegrad.groups import Element, Group
 from liegrad.groups.transforms import transforming
 from liegrad.solve.arguments import checked_controls, checked_field, checked_times
-from liegrad.solve.backends import fused_form_for
+from liegrad.solve.backends import fused_form_for, problem_for
 from liegrad.solve.caller import Caller, full_precision, ordinary, outside_inference_mode, tracked
 from liegrad.solve.capture import Captured
 from liegrad.solve.charts import atlas_of
@@ -116,8 +116,8 @@ def _solve_by_calls(caller: Caller, inputs: Inputs, options: Options) -> tuple[P
         return caller(*arguments)
 
     if not torch.is_grad_enabled() and not transforming():
-        problem = Problem(options, None)
         with outside_inference_mode(caller.function):
+            problem = problem_for(options, caller, None)
             return problem, problem.forward(problem.unflatten([ordinary(x) for x in inputs.flat()]), evaluate)
     captured = Captured(caller) if options.adjoint == "symplectic" else None
     if captured is None or (transforming() and not _sweeps_serve(captured, inputs)):
@@ -125,7 +125,7 @@ def _solve_by_calls(caller: Caller, inputs: Inputs, options: Options) -> tuple[P
         return problem, problem.backprop(inputs, evaluate)
 
     def attempt() -> tuple[Problem, Sequence[Tensor]]:
-        problem, flat = Problem(options, captured), inputs._replace(tensors=captured.tensors).flat()
+        problem, flat = problem_for(options, caller, captured), inputs._replace(tensors=captured.tensors).flat()
         problem.differentiable = transforming() or any(x is not None and x.requires_grad for x in flat)
         return problem, SymplecticAdjoint.apply(problem, *flat)
 

@@ -1,7 +1,7 @@
 """One solve: its forward pass on a back end, and the two sweeps that differentiate it."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -97,10 +97,17 @@ class Problem:
     def _engine(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None, **backward: Any) -> Engine:
         return EagerEngine(plan, evaluate, controls, **backward)
 
+    def _controller(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None) -> Controller:
+        return Controller(plan, evaluate, controls, self.options)
+
+    def _replay(self) -> AbstractContextManager[tuple[Evaluate, Sequence[Tensor]]]:
+        assert self.field is not None
+        return self.field.replay()
+
     def _solve(self, plan: Plan, evaluate: Evaluate, inputs: Inputs, outputs: Parts) -> None:
         if self.grid is not None or not self.options.adaptive:
             return self._roll_out(self._engine(plan, evaluate, inputs.controls), plan, inputs.state, outputs)
-        controller, length = Controller(plan, evaluate, inputs.controls, self.options), chunk_length(plan, inputs.state)
+        controller, length = self._controller(plan, evaluate, inputs.controls), chunk_length(plan, inputs.state)
         taped = self.differentiable and self.options.checkpoints is None
         tape, states, velocities, row = [], [inputs.state], [], 1
         for state, xi, reached in controller.run(inputs.state):
@@ -166,8 +173,7 @@ class Problem:
         if self._kernel is not None:
             yield self._kernel
             return
-        assert self.field is not None
-        with self.field.replay() as (call, leaves):
+        with self._replay() as (call, leaves):
             wanted = [leaf for leaf, needed in zip(leaves, needs.tensors, strict=True) if needed]
             yield self._engine(
                 self._plan(inputs),
