@@ -10,18 +10,16 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from liegrad.fused.lanes import INDEX, VECTOR_REGISTERS, Lanes, Rows, routine, rowwise
+from liegrad.fused.lanes import INDEX, VECTOR_REGISTERS, Lanes, Rows, intrinsic, routine, rowwise
 
 # Register blocks, largest first: a number of rows, and the numbers of vectors to a row.
 _BLOCKS = ((8, (2, 1)), (4, (2, 1)), (2, (4, 1)), (1, (4, 1)))[0 if VECTOR_REGISTERS == 32 else 1 :]
 
 
-@routine
-def fill(size: int, target: Any, value: float) -> None:
-    for i in range(size):
-        target[i] = value
+@rowwise
+def fill(target: Rows, value: Lanes) -> None:
+    target[0] = value
 
 
 @rowwise

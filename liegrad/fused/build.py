@@ -60,7 +60,7 @@ def kernel(dtype: str) -> Any:
     def build(cached: bool, note: str) -> Any:
         message = f"Compiling liegrad's fused {dtype} kernel, which takes several seconds. {note}"
         with event.install_listener("numba:run_pass", _Announcement(message)):
-            return numba.cfunc("void(int64)", cache=cached, _nrt=False)(entry)
+            return numba.cfunc("void(int64)", cache=cached, _nrt=False)(entry)  # type: ignore[call-arg]
 
     try:
         return build(True, "Later runs load it from the cache.")

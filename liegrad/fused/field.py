@@ -2,6 +2,9 @@
 
 Throughout, ``job`` is a `Job`, ``work`` points to this thread's workspace, ``count`` is the number of samples in the
 tile, and a name ending in ``_bar`` is the loss's gradient in that quantity.
+
+The gradient of a layer's weights is a sum of outer products, which is slow to add to one sample at a time. So a small
+tile queues the rows of a few evaluations in the layers' arrays, and `learn` adds them at once. ``queued`` counts them.
 """
 
 from typing import Any
@@ -41,7 +44,7 @@ def collect(job: Any, like: Any) -> None:
 
 
 @routine
-def _activate(job: Any, work: Any, count: int, layers: int) -> None:
+def _activate(job: Any, work: Any, count: int, layers: int, queued: int) -> None:
     """Form the features of the stage, and run this many layers on them."""
     row, features, packed = job.row, work + job.features, pointer(job.packed, work)
     columns, velocity, n = pointer(job.columns, 0), pointer(job.velocity, 0), job.velocities
@@ -53,10 +56,12 @@ def _activate(job: Any, work: Any, count: int, layers: int) -> None:
             multiply(row, product, features + velocity[i] * row, features + velocity[j] * row)
     for index in range(layers):
         layer = dense_at(job.dense_table, index)
-        value, stride = work + layer.value, layer.out_stride
+        stride = layer.out_stride
+        source = work + layer.source + (queued * layer.in_stride if index else 0)
+        value = work + layer.value + queued * stride
         gemm(
             count, layer.out_width, layer.fan_in,
-            work + layer.source, layer.source_sample, layer.source_unit,
+            source, layer.source_sample, layer.source_unit,
             packed + layer.transpose, stride, packed + layer.offsets, 0, value, stride,
         )  # fmt: skip
         if index == job.layers - 1:
@@ -71,73 +76,68 @@ def _activate(job: Any, work: Any, count: int, layers: int) -> None:
 def evaluate(job: Any, work: Any, count: int, xi: Any) -> None:
     """Write the field at the stage to the rows ``xi``."""
     row, packed = job.row, pointer(job.packed, work)
-    _activate(job, work, count, job.layers)
+    _activate(job, work, count, job.layers, 0)
     fill(job.dim * row, xi, 0.0)
     if job.layers:
         last = dense_at(job.dense_table, job.layers - 1)
         transfer(job.dim, count, xi, row, 1, work + last.value, 1, last.out_stride, False)
     for index in range(job.layers, job.layers + job.terms):
         term = dense_at(job.dense_table, index)
-        gemm(
-            job.dim,
-            row,
-            term.fan_in,
-            packed + term.matrix,
-            term.in_stride,
-            1,
-            work + term.source,
-            row,
-            xi,
-            row,
-            xi,
-            row,
-        )
+        matrix = packed + term.matrix
+        gemm(job.dim, row, term.fan_in, matrix, term.in_stride, 1, work + term.source, row, xi, row, xi, row)
 
 
 @routine
-def _learn(job: Any, work: Any, count: int, dense: Any, fed_by_layer: bool) -> None:
-    """Add the tile's gradient in one matrix and its bias to the sums."""
-    source, value_bar, stride = work + dense.source, work + dense.value_bar, dense.out_stride
-    sums = work + job.sums + dense.gradient
-    if fed_by_layer:
-        step = dense.in_stride
-        gemm(dense.fan_out, dense.in_width, count, value_bar, 1, stride, source, step, sums, step, sums, step)
-    else:
-        gemm(dense.fan_in, dense.out_width, count, source, job.row, 1, value_bar, stride, sums, stride, sums, stride)
-    if dense.bias >= 0:
-        sums = work + job.sums + dense.bias_gradient
-        gemm(1, dense.out_width, count, work + job.one, 0, 0, value_bar, stride, sums, 0, sums, 0)
+def learn(job: Any, work: Any, queued: int) -> None:
+    """Add the queued rows' gradients, in all biases and in the weights after the first layer's, to the sums."""
+    for index in range(job.layers):
+        layer = dense_at(job.dense_table, index)
+        value_bar, stride, sums = work + layer.value_bar, layer.out_stride, work + job.sums + layer.bias_gradient
+        gemm(1, layer.out_width, queued, work + job.one, 0, 0, value_bar, stride, sums, 0, sums, 0)
+        if index:
+            source, step, sums = work + layer.source, layer.in_stride, work + job.sums + layer.gradient
+            gemm(layer.fan_out, layer.in_width, queued, value_bar, 1, stride, source, step, sums, step, sums, step)
 
 
 @routine
-def pull_field(job: Any, work: Any, count: int) -> None:
-    """Pull ``xi_bar`` back through the field at the stage: add to ``stage_bar``, ``held_bar`` and the sums."""
+def _learn_from_features(job: Any, work: Any, count: int, queued: int, dense: Any) -> None:
+    """Add the tile's gradient in a matrix that multiplies the features to the sums."""
+    source, stride, sums = work + dense.source, dense.out_stride, work + job.sums + dense.gradient
+    value_bar = work + dense.value_bar + queued * stride
+    gemm(dense.fan_in, dense.out_width, count, source, job.row, 1, value_bar, stride, sums, stride, sums, stride)
+
+
+@routine
+def pull_field(job: Any, work: Any, count: int, queued: int) -> int:
+    """Pull ``xi_bar`` back through the field at the stage, into ``stage_bar`` and ``held_bar``. Returns ``queued``."""
     row, packed, xi_bar = job.row, pointer(job.packed, work), work + job.xi_bar
     features, features_bar = work + job.features, work + job.features_bar
-    _activate(job, work, count, job.layers - 1)
+    _activate(job, work, count, job.layers - 1, queued)
     fill(job.feature_size, features_bar, 0.0)
-    transfer(job.dim, count, work + job.xi_bar_samples, 1, job.xi_bar_stride, xi_bar, row, 1, False)
+    by_sample = work + job.xi_bar_samples + queued * job.xi_bar_stride
+    transfer(job.dim, count, by_sample, 1, job.xi_bar_stride, xi_bar, row, 1, False)
 
     for index in range(job.layers - 1, -1, -1):
         layer = dense_at(job.dense_table, index)
-        if job.learn:
-            _learn(job, work, count, layer, index > 0)
-        source_bar, stride = work + layer.source_bar, layer.in_stride
+        stride, skipped = layer.in_stride, queued * layer.in_stride if index else 0
+        source_bar, value_bar = work + layer.source_bar + skipped, work + layer.value_bar + queued * layer.out_stride
         gemm(
-            count, layer.in_width, layer.fan_out, work + layer.value_bar, layer.out_stride, 1,
+            count, layer.in_width, layer.fan_out, value_bar, layer.out_stride, 1,
             packed + layer.matrix, stride, work + job.zeros, 0, source_bar, stride,
         )  # fmt: skip
         if index == 0:
             transfer(job.width, count, features_bar, row, 1, source_bar, 1, stride, False)
+            if job.learn:
+                _learn_from_features(job, work, count, queued, layer)
         elif job.silu:
             multiply(count * stride, source_bar, source_bar, work + dense_at(job.dense_table, index - 1).slope)
         else:
-            pull_tanh(count * stride, source_bar, work + layer.source)
+            pull_tanh(count * stride, source_bar, work + layer.source + skipped)
 
     for index in range(job.layers, job.layers + job.terms):
         term = dense_at(job.dense_table, index)
         if job.learn:
-            _learn(job, work, count, term, False)
+            _learn_from_features(job, work, count, queued, term)
         into = work + term.source_bar
         gemm(term.fan_in, row, job.dim, packed + term.matrix, 1, term.in_stride, xi_bar, row, into, row, into, row)
 
@@ -149,3 +149,10 @@ def pull_field(job: Any, work: Any, count: int) -> None:
             add_product(row, features_bar + velocity[j] * row, product_bar, features + velocity[i] * row)
     for i in range(job.width):
         add_scaled(row, work + job.stage_bar + columns[i] * row, 1.0, features_bar + i * row)
+
+    if not job.learn:
+        return 0
+    if queued + 2 * count <= job.queue:
+        return queued + count
+    learn(job, work, queued + count)
+    return 0

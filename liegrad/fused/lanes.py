@@ -1,7 +1,8 @@
 """SIMD for Numba: arithmetic written in Python on `Lanes` becomes LLVM vector instructions.
 
 Numba's auto-vectoriser gives up on long formulas with branches and takes long over them. Here vectorisation is by
-construction, and the only liberty taken with IEEE arithmetic is the fused multiply-add, so NaN and inf propagate.
+construction, and the compiler gets no liberty with IEEE arithmetic: NaN and inf propagate, and even the fused
+multiply-adds are placed here, so that freshly compiled and cached code round alike.
 """
 
 import operator
@@ -12,11 +13,12 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils, codegen
-from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
+from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
 
-CPU_FEATURES: str = codegen.get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
+_CHOSEN_FEATURES = vars(numba.config)["CPU_FEATURES"]
+CPU_FEATURES: str = codegen.get_host_cpu_features() if _CHOSEN_FEATURES is None else _CHOSEN_FEATURES
 _ENABLED = set(CPU_FEATURES.split(","))
 VECTOR_BYTES = 64 if "+avx512f" in _ENABLED else 32 if "+avx" in _ENABLED else 16
 VECTOR_REGISTERS = 32 if VECTOR_BYTES == 64 or platform.machine().lower() in ("arm64", "aarch64") else 16
@@ -24,6 +26,7 @@ VECTOR_REGISTERS = 32 if VECTOR_BYTES == 64 or platform.machine().lower() in ("a
 INDEX = ir.IntType(64)
 _LANE = ir.IntType(32)
 
+intrinsic: Any = extending.intrinsic  # its annotations count the typing context among the arguments of a call
 # A function of the kernel. It is compiled when the entry point that calls it is, and it never allocates.
 routine = register_jitable(_nrt=False, error_model="numpy", no_cfunc_wrapper=True)
 
@@ -49,13 +52,23 @@ def _lower_offset(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.gep(args[0], [args[1]])
 
 
+def from_address(builder: Any, address: Any, kind: Any) -> Any:
+    """An integer as an LLVM pointer of this type, passed through an empty assembly statement.
+
+    That hides its origin. Otherwise instruction selection may regroup ``address + offset`` with the offset as the base,
+    and when Numba optimises that code again in the caller, an offset of 0 is a null pointer and its branch is deleted.
+    """
+    opaque = ir.InlineAsm(ir.FunctionType(kind, [kind]), "", "=r,0")
+    return builder.call(opaque, [builder.inttoptr(address, kind)], attrs=("readnone", "nounwind"))
+
+
 @intrinsic
 def pointer(typing: Any, address: Any, like: Any) -> Any:
     """The address as a pointer to numbers such as ``like``, which is a number or another pointer."""
     result = like if isinstance(like, Pointer) else Pointer(types.unliteral(like))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(result))
+        return from_address(builder, args[0], context.get_value_type(result))
 
     return result(types.int64, like), emit
 
@@ -63,8 +76,8 @@ def pointer(typing: Any, address: Any, like: Any) -> Any:
 class Lanes:
     """One vector register of floats, with one sample or unit in each lane."""
 
-    def __init__(self, builder: Any, value: Any) -> None:
-        self.builder, self.value = builder, value
+    def __init__(self, builder: Any, value: Any, factors: tuple[Any, Any] | None = None) -> None:
+        self.builder, self.value, self.factors = builder, value, factors  # a product knows its factors
 
     @staticmethod
     def type_for(real: Any) -> Any:
@@ -88,46 +101,53 @@ class Lanes:
     def double(self) -> bool:
         return isinstance(self.value.type.element, ir.DoubleType)
 
-    def _operand(self, other: "Lanes | float") -> Any:
-        return other.value if isinstance(other, Lanes) else self.value.type([float(other)] * self.value.type.count)
+    def _lanes(self, other: "Lanes | float") -> "Lanes":
+        vector = self.value.type
+        return other if isinstance(other, Lanes) else Lanes(self.builder, vector([float(other)] * vector.count))
 
-    def _arithmetic(self, name: str, left: Any, right: Any) -> Any:
-        if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
-            return NotImplemented
-        instruction = getattr(self.builder, name)
-        return Lanes(self.builder, instruction(self._operand(left), self._operand(right), flags=("contract",)))
+    # With an array on the right, each operator leaves it to NumPy to go through the entries.
 
     def __add__(self, other: Any) -> Any:
-        return self._arithmetic("fadd", self, other)
-
-    def __sub__(self, other: Any) -> Any:
-        return self._arithmetic("fsub", self, other)
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        other = self._lanes(other)
+        for product, addend in ((other, self), (self, other)):
+            if product.factors is not None:
+                return self._call("fmuladd", *product.factors, addend.value)
+        return Lanes(self.builder, self.builder.fadd(self.value, other.value))
 
     def __mul__(self, other: Any) -> Any:
-        return self._arithmetic("fmul", self, other)
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        factors = self.value, self._lanes(other).value
+        return Lanes(self.builder, self.builder.fmul(*factors), factors)
 
-    def __truediv__(self, other: Any) -> Any:
-        return self._arithmetic("fdiv", self, other)
+    def __neg__(self) -> "Lanes":
+        factors = None if self.factors is None else (self.builder.fneg(self.factors[0]), self.factors[1])
+        return Lanes(self.builder, self.builder.fneg(self.value), factors)
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
 
     def __rsub__(self, other: Any) -> Any:
-        return self._arithmetic("fsub", other, self)
+        return -self + other
 
-    def __rtruediv__(self, other: Any) -> Any:
-        return self._arithmetic("fdiv", other, self)
+    def __truediv__(self, other: "Lanes | float") -> "Lanes":
+        return Lanes(self.builder, self.builder.fdiv(self.value, self._lanes(other).value))
+
+    def __rtruediv__(self, other: float) -> "Lanes":
+        return self._lanes(other) / self
 
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def __neg__(self) -> "Lanes":
-        return Lanes(self.builder, self.builder.fneg(self.value))
-
     def compare(self, relation: str, bound: float) -> Any:
         """The mask of the lanes where ``self relation bound`` holds. It does not for NaN."""
-        return self.builder.fcmp_ordered(relation, self.value, self._operand(bound))
+        return self.builder.fcmp_ordered(relation, self.value, self._lanes(bound).value)
 
     def replace(self, mask: Any, other: "Lanes | float") -> "Lanes":
         """``other`` in the lanes of the mask, and these values in the rest."""
-        return Lanes(self.builder, self.builder.select(mask, self._operand(other), self.value))
+        return Lanes(self.builder, self.builder.select(mask, self._lanes(other).value, self.value))
 
     def clamp(self, bound: float) -> "Lanes":
         """Limit to [−bound, bound], keeping NaN."""
@@ -136,10 +156,14 @@ class Lanes:
 
     def apply(self, name: str) -> "Lanes":
         """One of LLVM's elementwise functions: sqrt, sin or cos."""
+        return self._call(name, self.value)
+
+    def _call(self, name: str, *values: Any) -> "Lanes":
         vector = self.value.type
-        full_name = f"llvm.{name}.v{vector.count}f{64 if self.double else 32}"
-        function = cgutils.get_or_insert_function(self.builder.module, ir.FunctionType(vector, [vector]), full_name)
-        return Lanes(self.builder, self.builder.call(function, [self.value]))
+        name = f"llvm.{name}.v{vector.count}f{64 if self.double else 32}"
+        signature = ir.FunctionType(vector, [vector] * len(values))
+        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        return Lanes(self.builder, self.builder.call(function, values))
 
     def shift_bits(self, places: int) -> "Lanes":
         """Shift the bit pattern of each float to the left."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from liegrad.fused.lanes import VECTOR_BYTES
 from liegrad.fused.records import POSE, ROTATION, VECTOR, Dense, Factor, Job
 
+_SHORTEST_QUEUE = 16
 _KINDS = {(3, 3): (ROTATION, 9, 3), (4, 4): (POSE, 16, 6)}
 
 
@@ -64,7 +65,12 @@ class Layout:
         self._lanes, self._itemsize = VECTOR_BYTES // itemsize, itemsize
         self._tables: list[Any] = []
         self._work, self._packed, self._sums = _Arena(self._lanes), _Arena(self._lanes), _Arena(self._lanes)
-        self.job = job = Job(samples=samples, row=round_up(samples, self._lanes), inputs=model.inputs)
+        self.job = job = Job(
+            samples=samples,
+            queue=max(samples, _SHORTEST_QUEUE),
+            row=round_up(samples, self._lanes),
+            inputs=model.inputs,
+        )
         self.entries = [copies * prod(shape) for copies, shape in model.parts]
         self._describe_group(model)
         self._describe_method(model)
@@ -109,14 +115,14 @@ class Layout:
         features = job.width + job.velocities**2 + 1  # x, the products of v, and a row of ones
         heights = {
             "state": job.entries,
-            "xi": job.stages * job.dim,  # next to the state, as on the tape
+            "xi": job.stages * job.dim,
+            "h": 1,  # these three lie together, as on the tape
             "stage": job.entries,
             "held": job.inputs,  # next to the stage, as the columns count them
             "stage_bar": job.entries,
             "held_bar": job.inputs,
             "features": features,
             "features_bar": features,
-            "h": 1,
             "k": job.stages * (job.degree + 1) * job.dim,
             **dict.fromkeys(("u", "u_bar"), (job.stages + 1) * job.dim),
             **dict.fromkeys(("k_bar", "k_bar_next", "xi_bar", "mu", "nu"), job.dim),
@@ -131,7 +137,7 @@ class Layout:
         job = self.job
         job.layers, job.terms, job.silu = len(model.widths), sum(model.terms), model.activation == "silu"
         job.xi_bar_stride = self._stride(job.dim)
-        job.xi_bar_samples = self._work.take(job.samples * job.xi_bar_stride)
+        job.xi_bar_samples = self._work.take(job.queue * job.xi_bar_stride)
         table: list[Dense] = []
         for index, width in enumerate(model.widths):
             before = table[-1] if table else None
@@ -139,7 +145,7 @@ class Layout:
             layer.weight, layer.bias = index, job.layers + index
             if before is None:
                 layer.source_bar = self._work.take(job.samples * layer.in_stride)
-            size = job.samples * layer.out_stride
+            size = job.queue * layer.out_stride
             layer.value = self._work.take(size)
             if index < job.layers - 1:
                 layer.value_bar, layer.slope = self._work.take(size), self._work.take(size * job.silu)

@@ -9,7 +9,8 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
+
+from liegrad.fused.lanes import from_address, intrinsic
 
 PACK, ADVANCE, RETREAT, COLLECT = range(4)  # Job.task
 VECTOR, ROTATION, POSE = range(3)  # Factor.kind
@@ -54,7 +55,7 @@ class Job(ctypes.Structure):
 
     _fields_ = (
         *_integers("claimed"),  # the shares that threads have taken. First, so that it has the job's address
-        *_integers("task", "shares", "batch", "start", "stop", "learn", "wary"),
+        *_integers("task", "shares", "batch", "start", "stop", "learn", "wary", "differences"),
         *_integers("faulty"),  # set by the kernel: the end is not finite or, if `wary`, the start is off the group
         # Addresses.
         *_integers("tensors", "views", "intervals", "outputs", "packed", "workspace", "totals", "tape"),
@@ -63,7 +64,9 @@ class Job(ctypes.Structure):
         *_integers("factors", "entries", "dim", "inputs", "width", "velocities", "layers", "terms", "silu"),
         *_integers("stages", "degree", "cayley", "period"),
         # Sizes. A tile has `samples` samples in rows of `row` numbers; `block` is what the tape holds of each step.
-        *_integers("samples", "row", "block", "feature_size", "rows_size", "packed_size", "sums_size", "work_size"),
+        *_integers(
+            "samples", "queue", "row", "block", "feature_size", "rows_size", "packed_size", "sums_size", "work_size"
+        ),
         # Offsets in the workspace, of arrays with a row for each entry...
         *_integers("state", "xi", "stage", "held", "stage_bar", "held_bar", "features", "features_bar", "h"),
         *_integers("u", "u_bar", "k", "k_bar", "k_bar_next", "xi_bar", "mu", "nu"),
@@ -78,8 +81,8 @@ def _reader(structure: type[ctypes.Structure]) -> Any:
 
     def read(typing: Any, address: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            offset = builder.mul(args[1], args[1].type(record.size))
-            return builder.inttoptr(builder.add(args[0], offset), context.get_value_type(record))
+            offset = builder.mul(args[1], args[1].type(ctypes.sizeof(structure)))
+            return from_address(builder, builder.add(args[0], offset), context.get_value_type(record))
 
         return record(types.int64, types.int64), emit
 

@@ -22,6 +22,7 @@ _LARGEST_TILE = 64
 _TILE_UNIT = 8  # the rows of one register block of the matrix product
 _WORK_FOR_A_THREAD = 1_000_000  # multiply-adds, below which waking another thread costs more than it saves
 _NO_VIEW = (0, 0, 0, 0)
+_Operand = tuple[Tensor | None, int]  # a tensor, and its number of entries for one sample at one time
 _copy = records.Job.from_buffer_copy
 
 
@@ -29,7 +30,7 @@ class Tape(NamedTuple):
     """A range of steps, and what `Rollout.advance` recorded of them."""
 
     start: int
-    sizes: Tensor
+    stop: int
     records: Tensor | None
 
 
@@ -89,9 +90,13 @@ class Rollout:
         outputs: Sequence[Tensor] | None,
         end: Sequence[Tensor] | None,
         record: bool,
+        *,
+        differences: bool = False,
         wary: bool = False,
     ) -> tuple[Tape, bool]:
         """Take steps of these ``sizes``, (n,) or (n, *batch), from step ``start`` on.
+
+        With ``differences``, ``sizes`` holds the n + 1 times at which the steps start and end.
 
         The start of step 0, and each step that ends on an output, writes to ``outputs``, (T, *batch, ...). The last
         state goes to ``end``. Both must be contiguous. With ``record`` the tape holds states and stage velocities.
@@ -99,20 +104,23 @@ class Rollout:
         Returns the tape, and whether the last state is finite. If ``wary``, a ``state`` that is further from the
         group than rounding is given up at once, and counts as not finite.
         """
-        job, steps = _copy(self._job), sizes.shape[0]
+        job, steps = _copy(self._job), sizes.shape[0] - differences
         if not 0 <= start <= len(self._intervals) - steps:
             raise ValueError(f"Steps {start} to {start + steps} are not among the {len(self._intervals)} of the solve.")
         size = -(-job.batch // job.samples) * (steps + 1) * job.block
-        tape = Tape(start, sizes, self._packed.new_empty(size) if record else None)
-        operands: list[tuple[Tensor | None, int]] = [(None, 0), (None, 0)]
+        tape = Tape(start, start + steps, self._packed.new_empty(size) if record else None)
+        operands: list[_Operand] = [(None, 0), (None, 0)]
         for index, entries in enumerate(self._layout.entries):
             operands += (
                 (state[index], entries),
                 (None if end is None else end[index], entries),
                 (None if outputs is None else outputs[index], entries),
             )
-        job.task, job.wary = records.ADVANCE, wary
-        return tape, not self._sweep(job, tape, operands)
+        sizes, shared = sizes.resolve_neg().contiguous(), sizes.dim() == 1
+        view = sizes.data_ptr(), 1 if shared else job.batch, 0 if shared else 1, 0
+        job.task, job.differences, job.wary = records.ADVANCE, differences, wary
+        self._sweep(job, tape, view, operands)
+        return tape, not job.faulty
 
     def retreat(
         self,
@@ -134,7 +142,7 @@ class Rollout:
         operands = [(controls_bar, job.inputs), (mu, job.dim)]
         for index, entries in enumerate(self._layout.entries):
             operands += (None, 0), (None, 0), (cotangents[index], entries)
-        self._sweep(job, tape, operands)
+        self._sweep(job, tape, _NO_VIEW, operands)
 
     def new_totals(self) -> Tensor:
         """Zeros for `retreat` to add the gradients of the form's tensors to."""
@@ -152,11 +160,8 @@ class Rollout:
         job.task, job.tensors, job.totals = task, addresses.buffer_info()[0], totals
         self._kernel.ctypes(addressof(job))
 
-    def _sweep(self, job: records.Job, tape: Tape, operands: list[tuple[Tensor | None, int]]) -> bool:
-        """Run the job's task on these tensors, each with its number of entries for one sample at one time."""
-        batch, sizes = job.batch, tape.sizes.contiguous()
-        shared = sizes.dim() == 1
-        numbers, alive = [sizes.data_ptr(), 1 if shared else batch, 0 if shared else 1, 0], []
+    def _sweep(self, job: records.Job, tape: Tape, sizes: tuple[int, ...], operands: list[_Operand]) -> None:
+        batch, numbers, alive = job.batch, [*sizes], []
         for tensor, entries in ((self._controls, job.inputs), *operands):
             if tensor is None or not batch * entries:
                 numbers += _NO_VIEW
@@ -166,8 +171,7 @@ class Rollout:
                 alive.append(tensor.resolve_neg().reshape(-1, batch, entries))
                 numbers += alive[-1].data_ptr(), *alive[-1].stride()
         views, workspace = array("q", numbers), self._packed.new_empty(job.shares * job.work_size)
-        job.start, job.stop = tape.start, tape.start + sizes.shape[0]
+        job.start, job.stop = tape.start, tape.stop
         job.views, job.workspace = views.buffer_info()[0], workspace.data_ptr()
         job.tape = 0 if tape.records is None else tape.records.data_ptr()
         run_together(self._kernel, addressof(job), job.shares)
-        return bool(job.faulty)

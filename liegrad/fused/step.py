@@ -117,7 +117,7 @@ def _pull_correction(job: Any, work: Any, stage: int) -> None:
 
 @routine
 def take_step(job: Any, work: Any, count: int, record: Any, recording: bool) -> None:
-    """Move the state on by h. If ``recording``, the old state and the stages' ξ go to ``record``."""
+    """Move the state on by h. If ``recording``, the old state, the stages' ξ and h go to ``record``."""
     state = work + job.state
     copy(job.entries * job.row, work + job.stage, state)
     for stage in range(job.stages):
@@ -131,8 +131,8 @@ def take_step(job: Any, work: Any, count: int, record: Any, recording: bool) -> 
 
 
 @routine
-def pull_step(job: Any, work: Any, count: int) -> None:
-    """Move μ back over the step whose record is in the workspace, and set ``held_bar``."""
+def pull_step(job: Any, work: Any, count: int, queued: int) -> int:
+    """Move μ back over the step whose record is in the workspace, and set ``held_bar``. Returns ``queued``."""
     size, stages = job.dim * job.row, job.stages
     mu, nu, u, u_bar, state = work + job.mu, work + job.nu, work + job.u, work + job.u_bar, work + job.state
     for stage in range(stages):
@@ -153,8 +153,9 @@ def pull_step(job: Any, work: Any, count: int) -> None:
         else:
             copy(job.entries * job.row, work + job.stage, state)
         fill(job.entries * job.row, work + job.stage_bar, 0.0)
-        pull_field(job, work, count)
+        queued = pull_field(job, work, count, queued)
         fill(size, nu, 0.0)
         add_covector(job, nu if stage else mu, work + job.stage, work + job.stage_bar)
         if stage:
             _pull_retraction(job, mu, u_bar + stage * size, u + stage * size, nu)
+    return queued

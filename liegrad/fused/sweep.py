@@ -8,12 +8,11 @@ from math import isfinite
 from typing import Any
 
 from numba import types
-from numba.extending import intrinsic
 
 from liegrad.fused import geometry, records
 from liegrad.fused.arrays import copy, fill, transfer
-from liegrad.fused.field import collect, pack
-from liegrad.fused.lanes import INDEX, pointer, routine
+from liegrad.fused.field import collect, learn, pack
+from liegrad.fused.lanes import INDEX, from_address, intrinsic, pointer, routine
 from liegrad.fused.records import factor_at, job_at, view_at
 from liegrad.fused.step import add_covector, pull_step, take_step
 
@@ -46,10 +45,12 @@ def _exchange_state(job: Any, mode: int, view: int, time: int, first: int, count
 
 
 @routine
-def _load_step(job: Any, work: Any, step: int, first: int, count: int) -> None:
-    _exchange(job, _LOAD, records.SIZES, step - job.start, first, count, work + job.h, 1, 0)
-    interval = pointer(job.intervals, 0)[step]
-    _exchange(job, _LOAD, records.CONTROLS, interval, first, count, work + job.held, job.inputs, 0)
+def _load_size(job: Any, work: Any, step: int, first: int, count: int) -> None:
+    """Set h, from the step sizes or as the difference of two times."""
+    sizes = view_at(job.views, records.SIZES)
+    for sample in range(count):
+        entry = pointer(sizes.address, work) + (step - job.start) * sizes.time + (first + sample) * sizes.sample
+        work[job.h + sample] = entry[sizes.time] - entry[0] if job.differences else entry[0]
 
 
 @routine
@@ -67,7 +68,7 @@ def _off_the_group(job: Any, work: Any, count: int) -> bool:
 
 @routine
 def _advance(job: Any, work: Any, tape: Any, first: int, count: int) -> None:
-    state, outputs = work + job.state, pointer(job.outputs, 0)
+    state, intervals, outputs = work + job.state, pointer(job.intervals, 0), pointer(job.outputs, 0)
     _exchange_state(job, _LOAD, records.START, 0, first, count, state)
     if job.wary and (job.faulty or _off_the_group(job, work, count)):
         job.faulty = 1
@@ -75,7 +76,8 @@ def _advance(job: Any, work: Any, tape: Any, first: int, count: int) -> None:
     if job.start == 0:
         _exchange_state(job, _STORE, records.PATH, 0, first, count, state)
     for step in range(job.start, job.stop):
-        _load_step(job, work, step, first, count)
+        _load_size(job, work, step, first, count)
+        _exchange(job, _LOAD, records.CONTROLS, intervals[step], first, count, work + job.held, job.inputs, 0)
         take_step(job, work, count, tape + (step - job.start) * job.block, job.tape != 0)
         if (step + 1) % job.period == 0:
             for index in range(job.factors):
@@ -95,7 +97,8 @@ def _advance(job: Any, work: Any, tape: Any, first: int, count: int) -> None:
 
 @routine
 def _retreat(job: Any, work: Any, tape: Any, first: int, count: int, totals: Any) -> None:
-    state, outputs, sums = work + job.state, pointer(job.outputs, 0), work + job.sums
+    state, intervals, outputs = work + job.state, pointer(job.intervals, 0), pointer(job.outputs, 0)
+    sums, queued = work + job.sums, 0
     _exchange(job, _LOAD, records.MU, 0, first, count, work + job.mu, job.dim, 0)
     copy(job.entries * job.row, state, tape + (job.stop - job.start) * job.block)
     for step in range(job.stop - 1, job.start - 1, -1):
@@ -104,11 +107,13 @@ def _retreat(job: Any, work: Any, tape: Any, first: int, count: int, totals: Any
             _exchange_state(job, _LOAD, records.PATH, outputs[step], first, count, work + job.stage_bar)
             add_covector(job, work + job.mu, state, work + job.stage_bar)
         copy(job.block, state, tape + (step - job.start) * job.block)
-        _load_step(job, work, step, first, count)
-        pull_step(job, work, count)
-        interval = pointer(job.intervals, 0)[step]
-        _exchange(job, _ADD, records.CONTROLS_BAR, interval, first, count, work + job.held_bar, job.inputs, 0)
+        _exchange(job, _LOAD, records.CONTROLS, intervals[step], first, count, work + job.held, job.inputs, 0)
+        queued = pull_step(job, work, count, queued)
+        _exchange(job, _ADD, records.CONTROLS_BAR, intervals[step], first, count, work + job.held_bar, job.inputs, 0)
         if job.learn and (step - job.start) % _FLUSH_PERIOD == 0:
+            if queued:
+                learn(job, work, queued)
+                queued = 0
             for i in range(job.sums_size):
                 totals[i] += sums[i]
                 sums[i] = 0.0
@@ -120,7 +125,7 @@ def _claim(typing: Any, address: Any) -> Any:
     """Atomically count up the integer at this address, and return what it was."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.atomic_rmw("add", builder.inttoptr(args[0], INDEX.as_pointer()), INDEX(1), "monotonic")
+        return builder.atomic_rmw("add", from_address(builder, args[0], INDEX.as_pointer()), INDEX(1), "monotonic")
 
     return types.int64(types.int64), emit
 

@@ -1,5 +1,6 @@
 """The solver's one way into the fused back end. Numba is imported when the first rollout is made."""
 
+import os
 from array import array
 from collections.abc import Sequence
 from functools import cache, lru_cache
@@ -19,6 +20,7 @@ from liegrad.solve.tableau import Tableau
 
 # A rollout without a tape goes in calls of this size, which bounds the memory of step sizes and lets Ctrl-C through.
 _SAMPLE_STEPS_A_CALL = 2**20
+_JIT_DISABLED = os.environ.get("NUMBA_DISABLE_JIT", "") not in ("", "0")
 
 
 @cache
@@ -28,6 +30,8 @@ def _fused() -> Any:
 
 def obstacle(form: FusedForm, state: Parts, controls: Tensor | None) -> str | None:
     """Why the kernel cannot compute with these tensors, if it cannot."""
+    if _JIT_DISABLED:
+        return "NUMBA_DISABLE_JIT is set"
     dtype = state[0].dtype
     held = () if controls is None else (controls,)
     for name, tensors in (("state", state), ("field", form.tensors()), ("controls", held)):

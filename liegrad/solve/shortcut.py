@@ -57,8 +57,7 @@ def solve_directly(
         return None
     recording, tensors = torch.is_grad_enabled(), form.tensors()
     if recording and True in [x.requires_grad for x in state]:
-        # `admit` adds the derivatives of the projection. The backward reads the copies, whatever happens to g0.
-        state = tuple([x.clone() for x in group.split(group.admit(g0, "g0"))])
+        state = group.split(group.admit(g0, "g0"))  # for the derivatives of the projection
     flat = unwrap_dead_wrappers((t, controls, *state, *tensors))
     wanted = recording and True in [x is not None and x.requires_grad for x in flat]
     problem = _DirectProblem(options, from_form(form) if wanted else None, form)
@@ -120,11 +119,12 @@ class _DirectProblem(Problem):
             like,
             controls,
         )
-        sizes = t.diff(1, 0)
-        if sizes.dtype is not like.dtype:
-            sizes = sizes.to(like.dtype)
+        alike = t.dtype is like.dtype  # or else subtract first, so that large stamps lose nothing
+        sizes = t if alike else t.diff(1, 0).to(like.dtype)
         outputs = tuple([x.new_empty((times, *x.shape)) for x in state])
-        self._tape, self.sound = self._rollout.advance(state, 0, sizes, outputs, None, self.differentiable, wary=True)
+        self._tape, self.sound = self._rollout.advance(
+            state, 0, sizes, outputs, None, self.differentiable, differences=alike, wary=True
+        )
         return outputs
 
     def adjoint(self, cotangents: Sequence[Tensor | None], needs: Inputs) -> Inputs:
