@@ -3,6 +3,7 @@
 from liegrad import data
 from liegrad.fields import MLPField, RigidBodyField
 from liegrad.groups import SE, SE3, SO, SO3, SU, MatrixGroup, Power, Product, Rn, from_quaternion, to_quaternion
+from liegrad.hamiltonian import hamiltonian_flow, solve_type2
 from liegrad.solve import LieODE, SolverError, SolverStats, SymplecticAdjoint, Tableau, odeint
 from liegrad.training.checkpoint import load
 
@@ -27,7 +28,9 @@ __all__ = [
     "Tableau",
     "data",
     "from_quaternion",
+    "hamiltonian_flow",
     "load",
     "odeint",
+    "solve_type2",
     "to_quaternion",
 ]

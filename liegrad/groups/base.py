@@ -11,10 +11,17 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from liegrad.groups.precision import at_own_precision
+
 Element: TypeAlias = Any
 """A tensor `(*batch, *group.shape)`, or for a `Product` a tuple with one element for each of its groups."""
 
 Device: TypeAlias = torch.device | str | None
+
+
+_EXEMPT_FROM_AUTOCAST = frozenset(
+    {"exp", "log", "cayley", "compose", "inverse", "distance", "project", "defect", "admit", "renormalize"}
+)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -40,6 +47,10 @@ class Group(ABC):
     """Whether elements have a complex dtype. Coordinates are always real."""
     has_cayley: bool = True
     """Whether the Cayley map lands in the group."""
+
+    def __init_subclass__(cls) -> None:
+        for name in _EXEMPT_FROM_AUTOCAST & vars(cls).keys():
+            setattr(cls, name, at_own_precision(vars(cls)[name]))
 
     @abstractmethod
     def identity(self, *batch: int, dtype: torch.dtype | None = None, device: Device = None) -> Element:

@@ -2,11 +2,12 @@
 
 import gc
 import weakref
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from liegrad.solve.reach import Reach
 
@@ -26,10 +27,12 @@ class Audit:
 
     Attributes:
         used: the keys of the expected tensors that were met.
+        grown: whether the field has given itself a new parameter, as one does that builds a layer on first use.
     """
 
     def __init__(self, expected: Mapping[int, Tensor]) -> None:
         self.used: set[int] = set()
+        self.grown = False
         self._leaves = {id(x): key for key, x in expected.items() if x.grad_fn is None}
         self._edges = {(x.grad_fn, x.output_nr): key for key, x in expected.items() if x.grad_fn is not None}
         self._nodes = {node for node, _ in self._edges}
@@ -75,5 +78,7 @@ class Audit:
         stored = set(Reach(root).tensors)
         if any(reference() is not None and id(reference()) not in stored for reference in strangers):
             gc.collect(1)
-        alive = {id(x): x for reference in strangers if (x := reference()) is not None}
-        return [x for key, x in alive.items() if key not in stored]
+        alive = [x for reference in strangers if (x := reference()) is not None]
+        uses = Counter(map(id, alive))
+        self.grown |= any(id(x) in stored and (isinstance(x, nn.Parameter) or uses[id(x)] > 1) for x in alive)
+        return list({id(x): x for x in alive if id(x) not in stored}.values())

@@ -71,8 +71,11 @@ class Captured:
 
     def __init__(self, caller: Caller) -> None:
         self.caller = caller
+        self._look()
+
+    def _look(self) -> None:
         with turn(), torch.no_grad():
-            self.snapshot = Snapshot(caller.function, caller.device)
+            self.snapshot = Snapshot(self.caller.function, self.caller.device)
         self._candidates = {key: x for key, x in self.snapshot.tensors.items() if x.requires_grad or transformed(x)}
         self.tensors: tuple[Tensor, ...] = ()
         self._fixed = False

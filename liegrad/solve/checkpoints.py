@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from liegrad.solve.capture import ReplayError
 from liegrad.solve.engine import Engine
 from liegrad.solve.grid import Grid
 from liegrad.solve.step import Parts
@@ -24,6 +26,15 @@ def _split(steps: int, slots: int) -> int:
     while _reversible(slots, repeats) < steps:
         repeats += 1
     return min(_reversible(slots, repeats - 1), steps - _reversible(slots - 1, repeats - 1))
+
+
+def _digest(state: Parts) -> list[Tensor]:
+    """A few numbers by which to tell that steps taken again have arrived where the forward did."""
+    return [torch.stack([x.sum(), x.abs().sum().to(x.dtype)]) for x in state]
+
+
+def _close(digest: Tensor, expected: Tensor) -> bool:
+    return not (digest - expected).abs().max() > torch.finfo(digest.dtype).eps ** 0.6 * expected[1].abs()
 
 
 class Trail:
@@ -45,7 +56,7 @@ class Trail:
         if self._anchors[start]:
             state, _ = engine.advance(state, 0, self._anchors[start], outputs, False)
         self._stack = [(self._anchors[start], state)]
-        self._tape = self._descend(engine, self._count, outputs)
+        _, self._tape = self._descend(engine, self._count, outputs)
         self.start_from(outputs)
 
     def start_from(self, outputs: Parts) -> None:
@@ -57,15 +68,20 @@ class Trail:
         """The backward pass, from μ at the end to μ at the start."""
         if self._versions != [x._version for x in self._outputs]:
             self._anchors = [0]
-        stop = self._count
+        stop, expected = self._count, None
         while stop:
             if not self._stack:
                 row = self._anchor_before(stop)
                 self._stack = [(self._anchors[row], [x[row] for x in self._outputs] if row else self._first)]
             if self._tape is None:
-                self._tape = self._descend(engine, stop, None)
+                end, self._tape = self._descend(engine, stop, None)
+                if expected is not None and not all(map(_close, _digest(end), expected)):
+                    self._stack, self._tape = [], None
+                    raise ReplayError
+                del end
             start, tape = self._stack[-1][0], self._tape
             if not self._whole:  # a whole tape is kept, in case the graph is retained
+                expected = _digest(self._stack[-1][1])
                 self._stack, self._tape = self._stack[:-1], None
             try:
                 mu, stop = engine.retreat(tape, start, stop, mu, cotangents), start
@@ -80,11 +96,11 @@ class Trail:
         earliest = bisect.bisect_left(self._anchors, stop - self._slots)
         return min(earliest, bisect.bisect_left(self._anchors, stop) - 1)
 
-    def _descend(self, engine: Engine, stop: int, outputs: Parts | None) -> Any:
+    def _descend(self, engine: Engine, stop: int, outputs: Parts | None) -> tuple[Parts, Any]:
         """Go from the last stored state to `stop`, storing states on the way, and tape the last stretch."""
         while True:
             (start, state), slots = self._stack[-1], self._slots - len(self._stack) + 1
             if stop - start <= slots:
-                return engine.advance(state, start, stop, outputs, True)[1]
+                return engine.advance(state, start, stop, outputs, True)
             middle = start + _split(stop - start, slots)
             self._stack.append((middle, engine.advance(state, start, middle, outputs, False)[0]))

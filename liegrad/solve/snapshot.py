@@ -1,7 +1,7 @@
 """The state of a callable at one moment: noticing what changes it, and putting it back."""
 
 import random
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -75,16 +75,25 @@ class Snapshot:
         self._draws = {source: source.get() for source in _sources(reach.generators, device)}
         self._copies: dict[int, Tensor] = {}
         self._versions: dict[int, int] = {}
-        room = _COPIED_ENTRIES
-        for key, x in self.tensors.items():
-            if not x.requires_grad and comparable(x) and not x.is_inference():
-                if x.numel() <= room:
-                    self._copies[key], room = x.clone(), room - x.numel()
-                else:
-                    self._versions[key] = x._version
+        self._room = _COPIED_ENTRIES
+        self._lazy = [x for x in self.tensors.values() if nn.parameter.is_lazy(x)]
+        self.keep(x for x in self.tensors.values() if not x.requires_grad)
         self._changing_holders: set[Holder] = set()
         self._changing_tensors: set[int] = set()
         self._changing_sources: set[_Source] = set()
+
+    def keep(self, constants: Iterable[Tensor]) -> None:
+        """Remember the values that these tensors have now."""
+        for x in constants:
+            if comparable(x) and not x.is_inference():
+                if x.numel() <= self._room:
+                    self._copies[id(x)], self._room = x.detach().clone(), self._room - x.numel()
+                else:
+                    self._versions[id(x)] = x._version
+
+    def materialized(self) -> bool:
+        """Whether a lazy module has found its shapes since the snapshot."""
+        return not all(map(nn.parameter.is_lazy, self._lazy))
 
     @property
     def stateful(self) -> bool:
@@ -112,7 +121,7 @@ class Snapshot:
         return bool(holders or tensors or sources)
 
     def _altered(self) -> dict[int, Tensor]:
-        return {key: copy for key, copy in self._copies.items() if not same_values(self.tensors[key], copy)}
+        return {key: copy for key, copy in self._copies.items() if not same_values(self.tensors[key].detach(), copy)}
 
     def rewind(self) -> None:
         """Undo the evaluations since the snapshot, for good."""
@@ -173,15 +182,16 @@ class Snapshot:
                 source.set(state)
 
     def forget(self, unused: Mapping[int, Tensor]) -> None:
-        """Stop tracking tensors that the callable did not use, and the plain containers that they came in.
+        """Let go of the graphs of tensors that were not differentiated, and of the plain containers they came in.
 
         They may be results of an earlier solve, whose graph holds an earlier snapshot, and so on without end.
         """
-        gone = set(unused)
+        gone, values = set(unused), {key: x.detach() for key, x in unused.items()}
         while gone:
             holders = [holder for holder in self.holders if _holds(holder, gone)]
             for holder in holders:
-                holder.contents = {k: UNTRACKED if _contains(v, gone) else v for k, v in holder.contents.items()}
+                slots = {k: mapped(v, lambda x: values.get(id(x), x)) for k, v in holder.contents.items()}
+                holder.contents = {k: UNTRACKED if _contains(v, gone) else v for k, v in slots.items()}
             dropped = [holder for holder in holders if self._disposable(holder)]
             self.holders = [holder for holder in self.holders if holder not in dropped]
             gone = {id(holder.place if holder.owner is None else holder.owner) for holder in dropped}

@@ -123,6 +123,15 @@ def test_float32_and_vmap(group):
     assert_close(torch.vmap(lambda x: group.log(group.admit(group.exp(x))), 1, 1)(xi), xi, 1e-5)
 
 
+def test_autocast_does_not_lead_off_the_group(group):
+    xi = coordinates(group, 3, dtype=torch.bfloat16)
+    with torch.autocast("cpu", torch.bfloat16):
+        g = group.compose(group.inverse(group.exp(xi)), group.project(group.exp(2 * xi)))
+        distance = group.distance(group.identity(), g)
+    assert_close(g, group.exp(xi.float()), 1e-5)
+    assert_close(distance, xi.float().norm(dim=-1), 1e-5)
+
+
 def test_copies_are_equal(group):
     for clone in (copy.deepcopy(group), pickle.loads(pickle.dumps(group))):
         assert clone == group and hash(clone) == hash(group)

@@ -58,7 +58,6 @@ def test_dopri5_is_as_accurate_as_scipy(omega, tolerance):
     error, their_error = (
         np.linalg.norm(y - exact) for y in (torch.cat([r[-1].flatten(), w[-1]]).numpy(), theirs.y[:, -1])
     )
-    print(omega, tolerance, error / their_error, stats, len(theirs.t) - 1)
     assert error <= 3 * their_error
     assert 0.5 < stats.steps / (len(theirs.t) - 1) < 1.5
 

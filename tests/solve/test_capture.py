@@ -242,13 +242,61 @@ def test_a_closure_variable_that_is_bound_again_in_a_loop():
     assert_close(*found)
 
 
-@pytest.mark.parametrize("active", [lambda t: True, lambda t: 0.4 < t < 0.6])
-def test_a_change_that_cannot_be_put_back_is_an_error(active):
+@pytest.mark.parametrize("checkpoints", [None, 1])
+@pytest.mark.parametrize("active", [lambda t: True, lambda t: 0.1 < t < 0.2])
+def test_a_change_that_cannot_be_put_back_is_an_error(active, checkpoints):
     net, gain = Net(G), np.ones(1)
-    gs = odeint(lambda t, g: net(t, g) * (gain[0] if active(t) else 1), start(G), T, G)
+    gs = odeint(lambda t, g: net(t, g) * (gain[0] if active(t) else 1), start(G), T, G, checkpoints=checkpoints)
     gain[0] = 1.001
     with pytest.raises(RuntimeError, match="other values in the backward"):
         gs.sum().backward()
+
+
+def test_detached_tensors_that_change_after_the_forward():
+    net, target, g0 = Net(G, extra=1), Net(G), start(G)
+    z = net.layers[0].bias[:1] * 2
+
+    def field(t, g):
+        with torch.no_grad():
+            guide = target(t, g)
+        return net(t, g, z.detach()) * guide
+
+    expected, gs = grads(G, loop(field, g0, T, G), list(net.parameters())), odeint(field, g0, T, G)
+    z = z + 1
+    target.layers[0].weight.detach().add_(1)
+    assert_close(grads(G, gs, list(net.parameters())), expected)
+
+
+class BuiltOnFirstUse(nn.Module):
+    def __init__(self, kind):
+        super().__init__()
+        self.kind, self.layer = kind, nn.LazyLinear(3, dtype=torch.float64) if kind == "lazy" else None
+
+    def forward(self, t, g):
+        if self.kind == "late" and t < 0.5:
+            return g[..., 0]
+        if self.layer is None:
+            self.layer = nn.Linear(9, 3).double()
+        return self.layer(g.flatten(-2))
+
+
+@pytest.mark.parametrize("kind", ["lazy", "early", "late"])
+def test_a_field_that_builds_itself_on_first_use(kind):
+    field, g0 = BuiltOnFirstUse(kind), start(G, 2)
+    gs = odeint(field, g0, T, G)
+    assert_same_solve(G, gs, loop(field, g0, T, G), [g0, field.layer.weight])
+
+
+def test_a_field_that_returns_or_closes_over_the_inputs_of_the_solve():
+    g0, u, t = start(G), torch.randn(3, 3, **F64, requires_grad=True), T.clone().requires_grad_()
+    for field in (lambda s, g, v: v, lambda s, g, v: g0[0] * u[1] * t[2]):
+        solves = (solve(field, g0, t, G, controls=u) for solve in (odeint, loop))
+        assert_same_solve(G, *solves, [g0, u, t])
+
+
+def test_a_compiled_field():
+    net = Net(G)
+    assert_exact(torch.compile(net, backend="aot_eager"), list(net.parameters()))
 
 
 class Counting(nn.Module):

@@ -44,7 +44,7 @@ class Counter:
     def state(self, count=1):
         engine = self
 
-        class Stored:
+        class Stored(list):
             def __del__(self):
                 engine.alive -= count
 
@@ -55,7 +55,7 @@ class Counter:
         self.steps += stop - start
         stored = self.state(stop - start - 1 if record else 1)  # a tape starts with a state that is already stored
         self.most = max(self.most, self.alive)
-        return (None, stored) if record else (stored, None)
+        return ((), stored) if record else (stored, None)
 
     def retreat(self, tape, start, stop, mu, cotangents):
         self.reversed += range(stop - 1, start - 1, -1)
@@ -63,7 +63,7 @@ class Counter:
 
 @pytest.mark.parametrize(("steps", "limit", "passes"), [(10_000, 100, 2.6), (1000, 100, 2), (300, 3, 10), (20, 1, 11)])
 def test_no_more_than_k_states_are_kept(steps, limit, passes):
-    engine, trail = Counter(), Trail(Grid.fixed(torch.tensor([0.0, steps]), 1), None, limit)
+    engine, trail = Counter(), Trail(Grid.fixed(torch.tensor([0.0, steps]), 1), (), limit)
     trail.advance(engine, ())
     trail.retreat(engine, None, ())
     assert engine.reversed == list(reversed(range(steps)))
