@@ -29,8 +29,7 @@ loss:
   relative: true
 
 schedule:
-  _target_: liegrad.training.schedule.cosine
-  _partial_: true
+  _target_: liegrad.training.schedule.Cosine
   warmup: 0.02
   final: 0.01
 

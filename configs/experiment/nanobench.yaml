@@ -4,7 +4,12 @@ defaults:
   - override /data: nanobench
   - override /solver: midpoint
 
-epochs: 20
+# Seven flights are soon learned by heart, so the run is short.
+epochs: 10
+data:
+  batches_per_epoch: 50
+optimizer:
+  lr: 0.0015
 model:
   field:
     quadratic: false

@@ -1,10 +1,12 @@
 """The geodesic loss on rollouts."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
 
 from liegrad.data.windows import State, Windows
 
@@ -36,24 +38,46 @@ class GeodesicLoss(nn.Module):
     def normalize(self, windows: Windows) -> None:
         """Take the scales from the training windows. A part that never changes there keeps the scale 1."""
         if self.relative:
-            for name, part in windows.gather(windows.spread(_SCALE_WINDOWS)).states.parts().items():
-                held = float(self._mean_error(name, part[:1], part))
-                self.scales[name] = held if held > 1e-9**self.power else 1.0
+            states = windows.gather(windows.spread(_SCALE_WINDOWS)).states
+            names = list(states.parts())
+            held = self._mean_errors(states.map(lambda part: part[:1]), states, names).tolist()
+            self.scales |= {name: size for name, size in zip(names, held, strict=True) if size > 1e-9**self.power}
 
     def forward(self, predicted: State, truth: State) -> Tensor:
         """The mean loss of rollouts with batch shape (T, B), which both start from the same state."""
-        terms = [
-            self._mean_error(name, getattr(predicted, name), part) * (self.weights[name] / self.scales[name])
-            for name, part in truth.parts().items()
-            if self.weights[name]
-        ]
-        if not terms:
+        names = [name for name in truth.parts() if self.weights[name]]
+        if not names:
             raise ValueError("Every part of the state has the loss weight 0. Raise one of loss.weights.")
-        return torch.stack(terms).sum()
+        means = self._mean_errors(predicted, truth, names)
+        return means.dot(means.new_tensor([self.weights[name] / self.scales[name] for name in names]))
 
-    def _mean_error(self, name: str, predicted: Tensor, truth: Tensor) -> Tensor:
-        error = torch.linalg.vector_norm(predicted - truth, dim=(-2, -1) if name == "rotation" else -1)[1:]
-        if name == "rotation":
-            # ‖R − S‖ = √8 sin(θ/2) costs a fraction of a logarithm. The clamp keeps the slope finite at θ = π.
-            error = 2 * torch.asin((error / math.sqrt(8)).clamp(max=1 - torch.finfo(error.dtype).eps))
-        return (error if self.power == 1 else error**self.power).mean()
+    def _mean_errors(self, predicted: State, truth: State, names: Sequence[str]) -> Tensor:
+        errors = []
+        for name in names:
+            error = _Distance.apply(getattr(predicted, name), getattr(truth, name), 2 if name == "rotation" else 1)
+            if name == "rotation":
+                # ‖R − S‖ = √8 sin(θ/2) costs a fraction of a logarithm. The clamp keeps the slope finite at θ = π.
+                error = 2 * torch.asin((error / math.sqrt(8)).clamp(max=1 - torch.finfo(error.dtype).eps))
+            errors.append(error)
+        stacked = torch.stack(errors)[:, 1:].flatten(1)
+        return (stacked if self.power == 1 else stacked**self.power).mean(1)
+
+
+class _Distance(torch.autograd.Function):
+    """‖a − b‖ over the last ``dims`` axes, with the gradient 0 at a = b. `vector_norm` takes five passes to go back."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor, dims: int) -> Tensor:
+        difference = a - b
+        distance = (difference * difference).sum(tuple(range(-dims, 0)), keepdim=True).sqrt_()
+        ctx.save_for_backward(difference, distance)
+        return distance.view(difference.shape[:-dims])
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None]:
+        difference, distance = ctx.saved_tensors
+        slope = difference * (
+            gradient.reshape(distance.shape) / distance.clamp_min(torch.finfo(distance.dtype).tiny ** 0.5)
+        )
+        return slope, -slope if ctx.needs_input_grad[1] else None, None

@@ -63,9 +63,12 @@ class FieldModel(nn.Module):
         """Elements of the group as physical states."""
         if not self.positions:
             return State(pose, velocity)
-        rotation, position = pose[..., :3, :].split([3, 1], -1)
-        angular, linear = velocity.split(3, -1)
-        return State(rotation, angular, position.squeeze(-1), (rotation * linear.unsqueeze(-2)).sum(-1))
+        # With the entries first in memory, this and the loss run along the batch, and not along rows of three.
+        batch = velocity.shape[:-1]
+        rotation, position = pose.reshape(-1, 16)[:, :12].T.contiguous().view(3, 4, -1).split([3, 1], 1)
+        angular, linear = velocity.reshape(-1, 6).T.contiguous().split(3)
+        vectors = angular, position.squeeze(1), (rotation * linear).sum(1)
+        return State(rotation.permute(2, 0, 1).view(*batch, 3, 3), *(vector.T.view(*batch, 3) for vector in vectors))
 
     def normalize(self, windows: Windows) -> None:
         """Give a field that has ``fit_normalization(g, u, acceleration)`` the first step of the training windows."""

@@ -141,3 +141,8 @@ def test_positions_far_from_the_origin_train_in_float64():
     far.position = far.position + 5e6
     assert WindowDataModule({"train": [near], "val": [near]}).dtype == torch.float32
     assert WindowDataModule({"train": [far], "val": [far]}).dtype == torch.float64
+
+
+def test_the_gradient_of_the_loss_matches_finite_differences():
+    parts = [part.requires_grad_() for state in (scattered(2, 2), scattered(2, 2, seed=1)) for part in state]
+    assert torch.autograd.gradcheck(lambda *x: GeodesicLoss()(State(*x[:4]), State(*x[4:])), parts)
