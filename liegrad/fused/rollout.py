@@ -16,6 +16,7 @@ from torch import Tensor
 from liegrad.fused import records
 from liegrad.fused.build import kernel
 from liegrad.fused.layout import Layout, Model, layout_for, round_up
+from liegrad.fused.memory import LARGE, prefer_huge_pages
 from liegrad.fused.threads import run_together
 
 _LARGEST_TILE = 64
@@ -109,6 +110,10 @@ class Rollout:
             raise ValueError(f"Steps {start} to {start + steps} are not among the {len(self._intervals)} of the solve.")
         size = -(-job.batch // job.samples) * (steps + 1) * job.block
         tape = Tape(start, start + steps, self._packed.new_empty(size) if record else None)
+        if size > LARGE:
+            for tensor in (tape.records, *(outputs or ())):
+                if tensor is not None:
+                    prefer_huge_pages(tensor)
         operands: list[_Operand] = [(None, 0), (None, 0)]
         for index, entries in enumerate(self._layout.entries):
             operands += (

@@ -196,3 +196,8 @@ def test_a_blow_up_is_reported(activation):
 def test_a_malformed_form_never_reaches_the_kernel(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         odeint(FusedForm(BODY, **changes), BODY.random(2), TIMES.float(), group=BODY, backend="fused")
+
+
+def test_a_tape_large_enough_for_huge_pages():
+    field = MLPField(BODY, (3,)).double()
+    assert_matches_backprop(field, BODY, (8000,), torch.linspace(0, 1, 9), method="euler")
