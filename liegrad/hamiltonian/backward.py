@@ -81,7 +81,7 @@ class Adjoint:
         for other, _, other_eta in kicks[:-1]:
             weight = torch.addcmul(weight, other.stage.size, other_eta)
         nu, slope, control_bar, leaves = self.steps.adjoint_kick(
-            lambda *inputs: self.call(slot.node, *inputs), slot.stage.control, g, nu, weight, self.leaves, self.needs
+            lambda *inputs: self.call(slot.node, *inputs), slot.stage, g, nu, weight, self.leaves, self.needs
         )
         self._gather(slot, (None, None, control_bar, None), leaves)
         for other, _, other_eta in kicks if self.needs.t else ():
@@ -110,7 +110,7 @@ def _confirm(checks: Sequence[Pulled], forces: Tensor | None) -> None:
     tolerance, floor = torch.finfo(size.dtype).eps ** 0.4, torch.finfo(size.dtype).tiny ** 0.4
     if (residual > tolerance * size.max() + floor).any():
         raise RuntimeError(
-            "The adjoint of an implicit step does not satisfy its own equation, so the gradient would be wrong. Either h "
+            "The adjoint of an implicit step misses its own equation, so the gradient would be wrong. Either h "
             "or the force mixes the samples of a batch, as batch normalisation does in training mode, or the step is "
             "close to singular. Make the samples independent (for bodies that interact, use Power), or lower step_size."
         )
@@ -119,6 +119,6 @@ def _confirm(checks: Sequence[Pulled], forces: Tensor | None) -> None:
         if (replayed - forces).abs().max() > tolerance * forces.abs().max():
             raise ReplayError(
                 "The force gives other values in the backward pass than it gave in the forward pass, so the gradient "
-                "would be wrong. It depends on something that changed and that cannot be put back, such as a NumPy array "
+                "would be wrong. It depends on something that changed and cannot be put back, such as a NumPy array "
                 "or an iterator. Pass that as a tensor through `args` or `controls`."
             )

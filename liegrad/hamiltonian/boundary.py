@@ -64,7 +64,7 @@ def solve_type2(
     limits = checked_limits(torch.finfo(mu1.dtype).eps ** (2 / 3) if tolerance is None else tolerance, max_iterations)
     if not isinstance(segments, Integral) or not 1 <= segments <= max(1, len(t) - 1):
         raise ValueError(
-            f"segments must be a whole number from 1 to len(t) - 1 = {len(t) - 1}, got {segments!r}. The pieces are cut "
+            f"segments must be a whole number from 1 to len(t) - 1 = {len(t) - 1}, got {segments!r}. Pieces are cut "
             "at times in t, so for more of them give more times."
         )
     cuts = [i * (len(t) - 1) // segments for i in range(segments + 1)]
@@ -93,7 +93,7 @@ class _Shot(NamedTuple):
 
     Attributes:
         residual: from each piece's end to the start of the next. For the last, nothing for g and μ − mu1.
-        shift: the offsets of the starts that the pieces were shot from, and of those that their ends were compared with.
+        shift: the offsets of the starts, as the pieces were shot from them and as their ends were compared with them.
     """
 
     pieces: list[_State]
@@ -151,7 +151,7 @@ class _Shooting:
         return self.shoot(starts, *(self.mu1.new_zeros(shape, requires_grad=True) for _ in range(2)))
 
     def _jacobian(self, shot: _Shot) -> Tensor:
-        """Of the residual in the shift. A piece sees only its own start and the next, so one pass gives a row of each."""
+        """Of the residual in the shift. A gap sees only two starts, so one pass gives a row for every piece."""
         dim, residual = self.group.dim, shot.residual
         count = residual.shape[-2]
         blocks = residual.new_zeros(2, *residual.shape, 2 * dim)
@@ -203,7 +203,7 @@ class _Shooting:
                 break
             starts, shot = found
         raise SolverError(
-            f"solve_type2 did not converge{_which(unsolved)}: after {iteration} Newton steps the boundary conditions are "
+            f"solve_type2 did not converge{_which(unsolved)}: after {iteration} Newton steps the conditions are "
             f"missed by {float(error.max()):.2g} (relative), against tolerance={tolerance:.2g}. Give a closer `guess`, "
             "more `segments` or a shorter time span. There may also be no solution."
         )

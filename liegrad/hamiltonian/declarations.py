@@ -44,6 +44,6 @@ def check_twice_differentiable(evaluate: Evaluate, stage: Stage, g: Parts, mu: T
 def _require_graph(results: Sequence[Tensor | None], _: object) -> None:
     if any(x is not None and x.any() and (not x.requires_grad or "Error" in type(x.grad_fn).__name__) for x in results):
         raise RuntimeError(
-            "The gradient of the flow needs second derivatives of h, but h uses a custom autograd Function whose backward "
+            "The gradient of the flow needs second derivatives of h, but h uses a custom Function whose backward "
             "is not differentiable. Write that backward with PyTorch operations, without once_differentiable."
         )

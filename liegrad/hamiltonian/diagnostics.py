@@ -32,7 +32,7 @@ def group_defect(g: Element, group: Group) -> Tensor:
 
 
 def symplectic_form(mu: Tensor, group: Group) -> Tensor:
-    """The matrix `(*batch, 2 dim, 2 dim)` of Ω = ⟨δμ₁, η₂⟩ − ⟨δμ₂, η₁⟩ − ⟨μ, [η₁, η₂]⟩ on variations (η, δμ), η = g⁻¹δg."""
+    """Ω = ⟨δμ₁, η₂⟩ − ⟨δμ₂, η₁⟩ − ⟨μ, [η₁, η₂]⟩, as a matrix `(*batch, 2 dim, 2 dim)` on (η, δμ) with η = g⁻¹δg."""
     eye = torch.eye(group.dim, dtype=mu.dtype, device=mu.device)
     twist = group.coad(eye, mu.unsqueeze(-2))
     eye = eye.expand_as(twist)
@@ -42,7 +42,7 @@ def symplectic_form(mu: Tensor, group: Group) -> Tensor:
 def linearization(
     step: Callable[[Element, Tensor], tuple[Element, Tensor]], g: Element, mu: Tensor, group: Group
 ) -> tuple[Tensor, Tensor]:
-    """The image μ′ under `step(g, mu) -> (g′, mu′)`, and its Jacobian `(*batch, 2 dim, 2 dim)` on variations (η, δμ)."""
+    """The image μ′ under `step(g, mu) -> (g′, mu′)`, and its Jacobian `(*batch, 2 dim, 2 dim)` on (η, δμ)."""
     with outside_inference_mode(step), torch.enable_grad():
         g, mu = checked_state(group, group.join([ordinary(x) for x in group.split(g)]), ordinary(mu), ("g", "mu"))
         *parts, mu = inputs = [x.detach().requires_grad_() for x in (*group.split(g), mu)]

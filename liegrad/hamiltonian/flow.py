@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from contextlib import nullcontext
 from functools import wraps
 from numbers import Integral
 from typing import Any, ParamSpec, TypeVar
@@ -14,7 +14,7 @@ from liegrad import groups
 from liegrad.groups import Element, Group
 from liegrad.groups.transforms import transforming
 from liegrad.hamiltonian import composition
-from liegrad.hamiltonian.function import ONLY_FIRST_ORDER, Flow, LiePoissonAdjoint, flatten, unflatten
+from liegrad.hamiltonian.function import ONLY_FIRST_ORDER, Flow, LiePoissonAdjoint, flatten
 from liegrad.hamiltonian.implicit import FixedPoint
 from liegrad.hamiltonian.mechanical import MechanicalHamiltonian
 from liegrad.hamiltonian.schedule import Inputs, Schedule
@@ -22,7 +22,7 @@ from liegrad.hamiltonian.step import HalfSteps
 from liegrad.hamiltonian.system import System
 from liegrad.solve.arguments import all_finite, checked_controls, checked_times
 from liegrad.solve.caller import Caller, full_precision, ordinary, outside_inference_mode
-from liegrad.solve.capture import Captured
+from liegrad.solve.capture import Captured, turn
 from liegrad.solve.engine import coordinates_like
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import check_choice, checked_step_size
@@ -68,7 +68,7 @@ def hamiltonian_flow(
     Args:
         h: `h(g, mu, *args) -> (*batch,)`, twice differentiable and each sample's own. It may be non-separable or
             degenerate. A `MechanicalHamiltonian` takes a faster path to the same result.
-        g0: the start, `(*batch, …)` or a tuple for a product. It is projected onto the group, and refused if far from it.
+        g0: the start, `(*batch, …)` or a tuple for a product. It is projected onto the group, or refused if far off.
         mu0: the body momentum at the start, `(*batch, group.dim)`.
         t: the output times, `(T,)` or `(T, *batch)`. They may decrease or repeat.
         group: the group of g.
@@ -107,7 +107,7 @@ def hamiltonian_flow(
     with full_precision(like.device):
         potential, mobility = _mechanical_parts(h, group, mu0, left_invariant)
         mechanical = mobility is not None
-        system = System(group, batch, potential if mechanical else h, mechanical, force, tuple(args))
+        system = System(group, potential if mechanical else h, mechanical, force, tuple(args))
         system.check_signatures(controls is not None)
         grid = Grid.fixed(t, checked_step_size(step_size))
         sizes = (grid.sizes(t, 0, len(grid)) if len(grid) else t[:0]).to(like.dtype).to(like.device)
@@ -116,7 +116,7 @@ def hamiltonian_flow(
             bounds = grid.times(t, 0, len(grid), [0, 1]).to(like.dtype).to(like.device)
         schedule = Schedule(grid, order, t.detach(), Inputs(sizes, bounds, controls, mobility, mu0, group.split(g0)))
         steps = HalfSteps(tau, forced=force is not None, invariant=mechanical or bool(left_invariant))
-        *g, mu = _run(Flow(system, steps, solver, schedule), Caller(system, like.device))
+        *g, mu = _run(Flow(system, steps, solver, schedule, backend == "compiled"), Caller(system, like.device))
     return group.join(g), mu
 
 
@@ -125,10 +125,9 @@ def _run(flow: Flow, caller: Caller) -> tuple[Tensor, ...]:
     if torch.is_grad_enabled():
         captured = Captured(caller)
         return captured.solve(lambda: LiePoissonAdjoint.apply(flow, captured, *flat, *captured.tensors))
-    with outside_inference_mode(flow.system):
-        inputs, _ = unflatten([x if x is None else ordinary(x).detach() for x in flat], len(flow.steps.group.factors))
-        flow = replace(flow, schedule=replace(flow.schedule, inputs=inputs))
-        return flow.forward(caller, lambda key, *arguments: caller(*arguments), record=False)
+    with outside_inference_mode(flow.system), turn() if flow.compiled else nullcontext():
+        flow = flow.given([x if x is None else ordinary(x).detach() for x in flat])
+        return flow.forward(caller, lambda key, *inputs: caller(*inputs), Captured(caller) if flow.compiled else None)
 
 
 def reduced_flow(
@@ -163,7 +162,7 @@ def checked_state(group: Group, g: Element, mu: Any, names: tuple[str, str] = ("
     if mu.shape != shape or mu.device != like.device:
         raise ValueError(
             f"{names[1]} must have the batch shape and device of {names[0]}: shape (*batch, {group.dim}) = {shape} on "
-            f"{like.device}. Got {tuple(mu.shape)} on {mu.device}. Nothing is broadcast: use .expand() where that is meant."
+            f"{like.device}. Got {tuple(mu.shape)} on {mu.device}. To broadcast it, use .expand()."
         )
     if not all_finite([mu, *group.split(g)]):
         raise ValueError(f"{names[0]} or {names[1]} has entries that are not finite. Remove or replace those samples.")

@@ -1,7 +1,6 @@
 """The forward sweep: the implicit solves, the kicks of a potential, and the tape."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -55,9 +54,9 @@ class Rollout:
     ) -> None:
         self.steps, self.schedule, self.solver, self.evaluate, self.call = steps, schedule, solver, evaluate, call
         self.potential, self.check = potential, check
-        self._free = replace(steps, forced=False)
         self._force_ignores_mu = steps.forced  # until it is seen not to
         self._slope: tuple[tuple[int, int], Tensor] | None = None
+        self._reached = schedule.inputs.g, schedule.inputs.mu
 
     def run(self, record: bool) -> tuple[Parts, Tensor, list[Chunk]]:
         """g and μ at the times t, and if `record` the tape."""
@@ -87,6 +86,7 @@ class Rollout:
                     continue
                 if (slot.step + 1) % period == 0:
                     g = group.split(group.renormalize(group.join(g)))
+                self._reached = g, mu
                 if self.check is not None:
                     self.check(slot.stage, g, mu)
                 if (row := schedule.output_of(slot)) >= 0:
@@ -104,38 +104,42 @@ class Rollout:
         if not self.potential:
             return mu
         if self._slope is None or self._slope[0] != slot.node:
-            self._slope = slot.node, self.call(slot.node, "slope", None, slot.stage.control, mu, *g)[0]
+            self._slope = slot.node, self.steps.slope(partial(self.call, slot.node), slot.stage, g, mu)
         return torch.addcmul(mu, slot.stage.size, self._slope[1], value=-1)
 
     def _a(self, slot: Slot, g: Parts, mu: Tensor) -> tuple[Parts, Tensor, Solved]:
         stage, steps, evaluate = slot.stage, self.steps, keyed(self.call, slot)
 
-        def solve(steps: HalfSteps, y: Tensor) -> Tensor:
+        def solve(iterate: Callable[..., Tensor], y: Tensor) -> Tensor:
             chord, start = (None, y) if stage.mobility is None else steps.linear_solution(stage, y)
-            phi = partial(steps.iterate_a, self.evaluate, stage, g, y, chord)
-            return self._solve(slot, g, y, phi, start, lambda m: steps.finish_a(self.evaluate, stage, g, y, m)[2].u)
+            phi = partial(iterate, self.evaluate, stage, g, y, chord)
+            return self._solve(slot, phi, start, lambda m: steps.finish_a(self.evaluate, stage, g, y, m)[2].u)
 
-        if self._force_ignores_mu and stage.mobility is not None:  # then nothing of the user's is inside the solve
-            force = self.evaluate("force", stage.t, stage.control, mu, *g)[0]
-            result = steps.finish_a(evaluate, stage, g, mu, solve(self._free, torch.addcmul(mu, stage.size, force)))
+        if stage.mobility is not None and not steps.forced:
+            return steps.finish_a(evaluate, stage, g, mu, solve(steps.iterate_b, mu))
+        if stage.mobility is not None and self._force_ignores_mu:  # then nothing of the user's is inside the solve
+            force = steps.force(self.evaluate, stage, g, mu)
+            m = solve(steps.iterate_b, torch.addcmul(mu, stage.size, force))
+            result = steps.finish_a(evaluate, stage, g, mu, m)
             if result[2].force is not None and torch.equal(result[2].force, force):
                 return result
             self._force_ignores_mu = False
-        return steps.finish_a(evaluate, stage, g, mu, solve(steps, mu))
+        return steps.finish_a(evaluate, stage, g, mu, solve(steps.iterate_a, mu))
 
     def _b(self, slot: Slot, g: Parts, mu: Tensor, last: Solved, ratio: float) -> tuple[Parts, Tensor, Solved]:
         stage, steps = slot.stage, self.steps
         chord, start = (None, ratio * last.u) if stage.mobility is None else steps.linear_solution(stage, mu)
         phi = partial(steps.iterate_b, self.evaluate, stage, g, mu, chord)
-        x = self._solve(slot, g, mu, phi, start, lambda x: steps.finish_b(self.evaluate, stage, g, mu, x)[2].u)
+        x = self._solve(slot, phi, start, lambda x: steps.finish_b(self.evaluate, stage, g, mu, x)[2].u)
         return steps.finish_b(keyed(self.call, slot), stage, g, mu, x)
 
-    def _solve(self, slot: Slot, g: Parts, mu: Tensor, phi: Map, start: Tensor, motion: Map) -> Tensor:
+    def _solve(self, slot: Slot, phi: Map, start: Tensor, motion: Map) -> Tensor:
         try:
             return self.solver(phi, start, motion)
         except Unsolved as failure:
             residual, failed = failure.residual, failure.failed
-        self._require_finite(slot.step - (slot.place == 0 < slot.step and not self.potential), g, mu)
+        if slot.step:  # the explicit end of a step is first looked at here
+            self._require_finite(slot.step - 1, *self._reached)
         when = self.schedule.when(slot.step, failed)
         once, twice = phi(start), phi(start)
         if not once.isfinite().all():

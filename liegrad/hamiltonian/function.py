@@ -1,9 +1,10 @@
 """One flow, and the `torch.autograd.Function` that runs it forward and its discrete adjoint backward."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from liegrad.hamiltonian.declarations import check_invariant, check_twice_differ
 from liegrad.hamiltonian.forward import Chunk, Rollout
 from liegrad.hamiltonian.implicit import FixedPoint
 from liegrad.hamiltonian.schedule import Inputs, Schedule
-from liegrad.hamiltonian.step import HalfSteps, Needs
+from liegrad.hamiltonian.step import HalfSteps, Needs, Stage
 from liegrad.hamiltonian.system import Evaluate, System
 from liegrad.solve.caller import full_precision
 from liegrad.solve.capture import Call, Captured
@@ -43,52 +44,78 @@ class Flow:
     steps: HalfSteps
     solver: FixedPoint
     schedule: Schedule
+    compiled: bool
     tape: list[Chunk] = field(default_factory=list)
 
     @property
     def potential(self) -> bool:
         return self.system.mechanical and self.system.energy is not None
 
-    def forward(self, evaluate: Evaluate, call: Call, record: bool) -> tuple[Tensor, ...]:
-        """The factors of g, then μ, at the times t."""
+    def given(self, flat: Sequence[Tensor | None]) -> "Flow":
+        """This flow with other tensors for its inputs."""
+        inputs, _ = unflatten(flat, len(self.steps.group.factors))
+        return replace(self, schedule=replace(self.schedule, inputs=inputs))
+
+    def forward(
+        self, evaluate: Evaluate, call: Call, captured: Captured | None = None, needs: Needs | None = None
+    ) -> tuple[Tensor, ...]:
+        """The factors of g, then μ, at the times t. With `needs`, a backward may follow."""
         inputs, declared = self.schedule.inputs, self.steps.invariant and not self.system.mechanical
         check = partial(check_invariant, self.steps.group, evaluate) if declared else None
+        self.compiled = self.compiled and bool(len(self.schedule.grid) and inputs.mu.numel())
         if len(self.schedule.grid):
-            stage = self.schedule.slots(range(1))[0].stage
+            stage = self._first_stage()
             call("first", "values", stage.t, stage.control, inputs.mu, *inputs.g)  # shows every tensor that is in use
             if check is not None:
                 check(stage, inputs.g, inputs.mu, displaced=True)
-        g, mu, self.tape = Rollout(self.steps, self.schedule, self.solver, evaluate, call, self.potential, check).run(
-            record
-        )
+            if self.compiled and captured is not None:
+                self._compile(captured, needs)
+        rollout = Rollout(self.steps, self.schedule, self.solver, evaluate, call, self.potential, check)
+        g, mu, self.tape = rollout.run(needs is not None)
         return (*g, mu)
 
-    def backward(
-        self, call: Call, leaves: Sequence[Tensor], needs: Needs, g: Sequence[Tensor], grads: Sequence[Tensor | None]
-    ) -> tuple[Inputs, Sequence[Tensor]]:
-        """The gradients of the inputs and of `leaves`, from the outputs g and the gradients of all the outputs."""
+    def _first_stage(self) -> Stage:
+        return self.schedule.slots(range(1))[0].stage
+
+    def _check_curvature(self, evaluate: Evaluate) -> None:
+        if len(self.schedule.grid) and self.system.energy is not None:
+            check_twice_differentiable(evaluate, self._first_stage(), self.schedule.inputs.g, self.schedule.inputs.mu)
+
+    def _compile(self, captured: Captured, needs: Needs | None) -> None:
+        from liegrad.hamiltonian.compiled import CompiledSteps
+
         inputs = self.schedule.inputs
-        if self.tape and self.system.energy is not None:
-            check_twice_differentiable(
-                partial(call, "first"), self.schedule.slots(range(1))[0].stage, inputs.g, inputs.mu
-            )
-        return Adjoint(self.steps, self.schedule, call, self.potential, leaves, needs).run(
-            self.tape, g, grads[:-1], grads[-1]
-        )
+        steps = CompiledSteps(self.steps, captured, self._first_stage(), inputs.g, inputs.mu)
+        if needs is not None:
+            self._check_curvature(captured.caller)
+            steps.prepare_adjoint(self.schedule.order, self.potential, needs)
+        self.steps = cast(HalfSteps, steps)
+
+    def backward(
+        self, captured: Captured, needs: Needs, g: Sequence[Tensor], grads: Sequence[Tensor | None]
+    ) -> tuple[Inputs, Sequence[Tensor]]:
+        """The gradients of the inputs and of the captured tensors, from the outputs g and all outputs' gradients."""
+        replay: Any = nullcontext((captured.caller, captured.tensors)) if self.compiled else captured.replay()
+        with replay as (call, leaves):
+            if not self.compiled:
+                self._check_curvature(partial(call, "first"))
+            adjoint = Adjoint(self.steps, self.schedule, call, self.potential, leaves, needs)
+            return adjoint.run(self.tape, g, grads[:-1], grads[-1])
 
 
 class LiePoissonAdjoint(torch.autograd.Function):
-    """Called with the flow, its captured system, its flattened inputs and the tensors that the system computes with."""
+    """Called with the flow, its captured system, its flattened inputs, and the tensors that the system uses."""
 
     @staticmethod
     def forward(ctx: Any, flow: Flow, captured: Captured, *flat: Tensor | None) -> tuple[Tensor, ...]:
-        factors, record = len(flow.steps.group.factors), any(ctx.needs_input_grad)
+        factors = len(flow.steps.group.factors)
+        wanted, _ = unflatten(ctx.needs_input_grad[2:], factors)
+        needs = Needs(bool(wanted.sizes), bool(wanted.controls), bool(wanted.mobility))
         # Copies: the backward differentiates the flow that was run, whatever is changed meanwhile.
-        inputs, _ = unflatten([x if x is None else x.detach().clone() for x in flat[: 5 + factors]], factors)
-        flow = replace(flow, schedule=replace(flow.schedule, inputs=inputs))
-        with captured.record(unflatten(flat, factors)[1], record) as call:
-            outputs = flow.forward(captured.caller, call, record)
-        ctx.flow, ctx.captured = flow, captured
+        flow = flow.given([x if x is None else x.detach().clone() for x in flat[: 5 + factors]])
+        with captured.record(unflatten(flat, factors)[1], any(ctx.needs_input_grad)) as call:
+            outputs = flow.forward(captured.caller, call, captured, needs if any(ctx.needs_input_grad) else None)
+        ctx.flow, ctx.captured, ctx.needs = flow, captured, needs
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*outputs[:-1])
         return outputs
@@ -104,8 +131,6 @@ class LiePoissonAdjoint(torch.autograd.Function):
         g, flow, captured = ctx.saved_tensors, ctx.flow, ctx.captured  # the first refuses a graph that has been freed
         if not torch._C._autograd._get_current_graph_task_keep_graph():
             ctx.flow = ctx.captured = None
-        wanted, _ = unflatten(ctx.needs_input_grad[2:], len(g))
-        needs = Needs(bool(wanted.sizes), bool(wanted.controls), bool(wanted.mobility))
-        with full_precision(g[0].device), captured.replay() as (call, leaves):
-            inputs, tensors = flow.backward(call, leaves, needs, g, grads)
+        with full_precision(g[0].device):
+            inputs, tensors = flow.backward(captured, ctx.needs, g, grads)
         return None, None, *flatten(inputs), *tensors

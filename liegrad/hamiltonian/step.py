@@ -97,7 +97,7 @@ def _rows(size: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class HalfSteps:
-    """A and B for one kind of system. `invariant` says that h, or on the mechanical path its kinetic part, ignores g."""
+    """A and B for one kind of system. `invariant`: h, or on the mechanical path its kinetic part, ignores g."""
 
     tau: Retraction
     forced: bool
@@ -116,7 +116,7 @@ class HalfSteps:
         self, evaluate: Evaluate, stage: Stage, g: Parts, m: Tensor
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """ξ, the push F, and the force's share of it."""
-        force = evaluate("force", stage.t, stage.control, m, *g)[0] if self.forced else None
+        force = self.force(evaluate, stage, g, m) if self.forced else None
         if self.invariant:
             return self._velocity(evaluate, stage, g, m), force, force
         xi, slope = evaluate("both", stage.t, stage.control, m, *g)
@@ -155,7 +155,7 @@ class HalfSteps:
     def iterate_b(
         self, evaluate: Evaluate, stage: Stage, g: Parts, mu: Tensor, chord: Tensor | None, x: Tensor
     ) -> Tensor:
-        """The map whose fixed point is the u of B. On the mechanical path, which has a `chord`, it is the m of B."""
+        """The map whose fixed point is the u of B, or on the mechanical path the m of any half step with a known y."""
         if chord is not None:
             image = _pull(self.tau.tangent(stage.size * self._velocity(evaluate, stage, g, x)), mu)
             return x + matvec(chord, image - x)
@@ -176,6 +176,14 @@ class HalfSteps:
             self.rates(evaluate, stage, end, m) if self.forced or not self.invariant else (None, None, None)
         )
         return end, carried if push is None else torch.addcmul(carried, stage.size, push), Solved(m, u, mu, force)
+
+    def force(self, evaluate: Evaluate, stage: Stage, g: Parts, m: Tensor) -> Tensor:
+        """The external force."""
+        return evaluate("force", stage.t, stage.control, m, *g)[0]
+
+    def slope(self, evaluate: Evaluate, stage: Stage, g: Parts, mu: Tensor) -> Tensor:
+        """g* DV(g), for the kick μ⁺ = μ − s g* DV(g)."""
+        return evaluate("slope", None, stage.control, mu, *g)[0]
 
     def frames(self, u: Tensor, y: Tensor) -> Frame:
         """The frames of any number of half steps at once."""
@@ -248,15 +256,15 @@ class HalfSteps:
     def adjoint_kick(
         self,
         evaluate: Evaluate,
-        control: Tensor | None,
+        stage: Stage,
         g: Parts,
         nu: Tensor,
         weight: Tensor,
         leaves: Parts,
         needs: Needs,
     ) -> tuple[Tensor, Tensor, Tensor | None, Sequence[Tensor | None]]:
-        """ν before μ⁺ = μ − s g* DV(g), where `weight` is s·η; then the slope, and the control's and leaves' gradients."""
-        parts = [x.detach().requires_grad_() for x in g]
+        """ν before a kick, where `weight` is s·η. Then the slope, and the gradients of the control and the leaves."""
+        parts, control = [x.detach().requires_grad_() for x in g], stage.control
         held = [control.detach().requires_grad_()] if control is not None and needs.control else []
         with torch.enable_grad():
             (slope,) = evaluate("slope", None, held[0] if held else control, nu, *parts)

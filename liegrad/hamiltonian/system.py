@@ -33,7 +33,6 @@ class System:
     """
 
     group: Group
-    batch: torch.Size
     energy: Callable[..., Tensor] | None
     mechanical: bool
     force: Callable[..., Tensor] | None
@@ -62,10 +61,10 @@ class System:
         assert self.energy is not None
         state = (self.group.join(g),) if self.mechanical else (self.group.join(g), m)
         value = self.energy(*state, *(() if u is None or self.force is not None else (u,)), *self.args)
-        if not isinstance(value, Tensor) or value.shape != self.batch or not value.is_floating_point():
+        if not isinstance(value, Tensor) or value.shape != m.shape[:-1] or not value.is_floating_point():
             raise ValueError(
-                f"{'The potential' if self.mechanical else 'h'} must return one real number for each sample, a tensor of "
-                f"shape {tuple(self.batch)}, got {_described(value)}. Sum over the last axes only, use .squeeze(-1) "
+                f"{'The potential' if self.mechanical else 'h'} must return one real number for each sample, with "
+                f"shape {tuple(m.shape[:-1])}, got {_described(value)}. Sum over the last axes only, use .squeeze(-1) "
                 "after a network, and .real after a complex trace."
             )
         return value
