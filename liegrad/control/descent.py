@@ -1,0 +1,152 @@
+"""Steepest descent that stays on the group, with a backtracking line search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from liegrad import groups
+from liegrad.groups import Element, Group, Retraction
+from liegrad.hamiltonian.flow import checked_limits
+from liegrad.hamiltonian.system import covector, partials
+from liegrad.solve import SolverError
+from liegrad.solve.caller import ordinary, outside_inference_mode
+
+_ARMIJO, _BACKTRACKS = 1e-4, 40
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Where `minimize` is. The last three have the shape of the cost, after any axis of iterations.
+
+    Attributes:
+        point: the element reached.
+        costs: `(iterations + 1, …)`, from the start on. Each is below the one before, until that problem stops.
+        gradient_norm: of the left-trivialised gradient at `point`.
+        converged: whether that norm is within the tolerance. If not, the iterations ran out, or no step lowers the cost
+            any more, as happens once its changes are below its rounding.
+    """
+
+    point: Element
+    costs: Tensor
+    gradient_norm: Tensor
+    converged: Tensor
+
+
+def minimize(
+    cost: Callable[[Element], Tensor],
+    g0: Element,
+    group: Group,
+    *,
+    retraction: str = "exp",
+    tolerance: float | None = None,
+    max_iterations: int = 200,
+    callback: Callable[[Descent], object] | None = None,
+) -> Descent:
+    """Descend g ← g·τ(−γ∇), where ∇ is the left-trivialised gradient of `cost` in the group's coordinates.
+
+    γ starts at the Barzilai–Borwein estimate, and is cut back until Armijo's condition holds. So every iteration lowers
+    the cost. A trial point at which the cost is not finite, or raises `SolverError`, counts as a step too long.
+
+    Args:
+        cost: `cost(g)`, differentiable. A scalar makes the whole batch one problem. Shape `(*batch,)`, or any leading
+            part of it, makes independent problems, each with its own line search.
+        g0: the start. For vectors, such as controls, use `Rn`; for both at once, a `Product`.
+        group: the group of g.
+        retraction: τ, "exp" or "cayley".
+        tolerance: the gradient norm to stop at. By default the square root of the dtype's rounding.
+        max_iterations: the most steps.
+        callback: called with the state of the descent at the start and after every step.
+    """
+    tau = groups.retraction(group, retraction)
+    with outside_inference_mode(cost), torch.no_grad():
+        here = _Point(cost, group, group.admit(g0, "g0"))
+        gradient, value = here.gradient(), here.value
+        tolerance = torch.finfo(gradient.dtype).eps ** 0.5 if tolerance is None else tolerance
+        tolerance, max_iterations = checked_limits(tolerance, max_iterations)
+        if not value.isfinite().all():
+            raise ValueError("The cost is not finite at g0. Start from a point where it is.")
+        costs, stuck = [value], torch.zeros_like(value, dtype=torch.bool)
+        length = _dot(gradient, gradient, value).rsqrt().clamp_max(1 / torch.finfo(gradient.dtype).eps)
+        while True:
+            norm = _dot(gradient, gradient, value).sqrt()
+            if not norm.isfinite().all():
+                raise ValueError(
+                    f"The gradient of the cost is not finite after {len(costs) - 1} steps. Use a smooth cost."
+                )
+            state = Descent(here.point, torch.stack(costs), norm, norm <= tolerance)
+            if callback is not None:
+                callback(state)
+            active = ~(state.converged | stuck)
+            if len(costs) > max_iterations or not active.any():
+                return state
+            found = _line_search(cost, tau, here, gradient, torch.where(active, length, 0))
+            if found is None:
+                return state
+            here, length = found
+            stuck = stuck | (length == 0)
+            previous, gradient = gradient, here.gradient()
+            change = previous - gradient
+            curvature = _dot(previous, change, value)
+            length = torch.where(curvature > 0, length * curvature / _dot(change, change, value), 4 * length)
+            costs.append(here.value)
+
+
+class _Point:
+    """The cost at one element. Its graph is kept until the gradient is asked for."""
+
+    def __init__(self, cost: Callable[[Element], Tensor], group: Group, point: Element) -> None:
+        self.group, self.point = group, group.join([ordinary(x).detach() for x in group.split(point)])
+        self._parts = [x.detach().requires_grad_() for x in group.split(self.point)]
+        with torch.enable_grad():
+            self._value = cost(group.join(self._parts))
+        batch = group.batch_shape(point)
+        if not isinstance(self._value, Tensor) or self._value.shape != batch[: self._value.dim()]:
+            got = tuple(self._value.shape) if isinstance(self._value, Tensor) else type(self._value).__name__
+            raise ValueError(f"cost must return a scalar tensor, or one of the batch shape {tuple(batch)}, got {got}.")
+        self.value = self._value.detach()
+
+    def gradient(self) -> Tensor:
+        # The graph is retained for the sake of any part of it that was built before the descent.
+        grads = partials([self._value], self._parts, [torch.ones_like(self.value)], retain_graph=True)
+        self._value = self.value
+        gradient = covector(self.group, self.group.split(self.point), grads)
+        if gradient is None:
+            raise ValueError("The cost has no graph back to g. Compute it from its argument with PyTorch operations.")
+        return gradient
+
+
+def _dot(a: Tensor, b: Tensor, value: Tensor) -> Tensor:
+    """The inner product within each problem."""
+    return (a * b).flatten(value.dim()).sum(-1)
+
+
+def _line_search(
+    cost: Callable[[Element], Tensor], tau: Retraction, here: _Point, gradient: Tensor, length: Tensor
+) -> tuple[_Point, Tensor] | None:
+    """The next point and the γ that led there, which is zero where no step lowers the cost. None if that is all."""
+    group, slope = tau.group, _dot(gradient, gradient, here.value)
+    rounding = torch.finfo(here.value.dtype).eps * here.value.abs()
+    for attempt in range(_BACKTRACKS + 1):
+        if not length.any():
+            break
+        step = -length.reshape(*length.shape, *[1] * (gradient.dim() - length.dim())) * gradient
+        moved = group.split(group.renormalize(group.compose(here.point, tau(step))))
+        parts = [
+            torch.where(length.reshape(*length.shape, *[1] * (x.dim() - length.dim())) > 0, x, old)
+            for x, old in zip(moved, group.split(here.point), strict=True)
+        ]
+        try:
+            trial = _Point(cost, group, group.join(parts)) if all(x.isfinite().all() for x in parts) else None
+        except SolverError:
+            trial = None
+        rise = torch.full_like(slope, torch.inf) if trial is None else trial.value - here.value
+        refused = (length > 0) & ~((rise < -_ARMIJO * length * slope) & rise.isfinite())
+        if trial is not None and not refused.any():
+            return trial, length
+        # The minimum of the parabola through what is known, kept between a tenth and a half of the step.
+        shorter = length * (length * slope / (2 * (rise + length * slope))).nan_to_num(0).clamp(0.1, 0.5)
+        hopeless = (shorter * slope <= rounding) | (attempt >= _BACKTRACKS - 1)
+        length = torch.where(refused, torch.where(hopeless, 0, shorter), length).to(length.dtype)
+    return None
