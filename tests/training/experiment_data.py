@@ -46,8 +46,23 @@ def nanobench(folder):
     return [*BRIEF, f"data.path={folder}"]
 
 
+def pendulum(folder):
+    for name, seeds in {"train": range(4), "test": range(4, 6)}.items():
+        tables = [flight(seed, 7).assign(trajectory=seed) for seed in seeds]
+        table = pd.concat(tables).rename(columns={"u1": "u"})
+        matrices = Rotation.from_quat(table[["qx", "qy", "qz", "qw"]].to_numpy(copy=True)).as_matrix().reshape(-1, 9)
+        table[[f"r{i}{j}" for i in "123" for j in "123"]] = matrices
+        table.filter(regex=r"^(trajectory|t|r\d\d|w.|u)$").to_csv(folder / f"{name}.csv", index=False)
+    return ["epochs=1", "optimizer.max_iter=2", "solver.order=2", f"data.path={folder}"]
+
+
 EXPERIMENTS = {
+    "pendulum": pendulum,
+    "heavy_top": lambda folder: ["epochs=1", "optimizer.max_iter=2", "data.horizon=2", *SMALL_SIMULATION],
+    "attitude_control": lambda folder: ["task.intervals=3", "task.descent.max_iterations=2"],
+    "initial_condition": lambda folder: ["task.intervals=3", "task.descent.max_iterations=2"],
     "rigid_body": lambda folder: [*BRIEF, *SMALL_SIMULATION],
     "recording": lambda folder: [*BRIEF, f"data.path={write_tum(folder / 'walk.txt')}"],
     "nanobench": nanobench,
+    "many_body": lambda folder: [*BRIEF, *SMALL_SIMULATION, "data.simulate.train_count=5"],
 }
