@@ -115,7 +115,7 @@ class Windows:
         rows = self.starts[index] + torch.arange(steps + 1).unsqueeze(-1)
 
         def take(samples: Tensor, rows: Tensor = rows) -> Tensor:
-            return samples.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+            return samples.index_select(0, rows.view(-1)).view(rows.shape + samples.shape[1:])
 
         if self._grid is None:
             stamps = take(self._t)

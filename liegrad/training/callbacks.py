@@ -1,4 +1,4 @@
-"""What happens around the training loop: checkpoints, TensorBoard, the progress bar and seeds."""
+"""What happens around the training loop: checkpoints, TensorBoard and the progress bar."""
 
 import math
 import sys
@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
-import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
@@ -67,17 +66,6 @@ class Checkpoints(Checkpoint):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best = dict(state_dict)
-
-
-class EpochSeeds(Callback):
-    """Seeds torch at each epoch from the seed, step and rank, so a model that draws numbers resumes exactly."""
-
-    def __init__(self, seed: int) -> None:
-        self._seed = seed
-
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        sequence = np.random.SeedSequence([self._seed, trainer.global_step, trainer.global_rank])
-        torch.manual_seed(int(sequence.generate_state(1)[0]))
 
 
 class Dashboard(Callback):

@@ -111,7 +111,7 @@ def prepare_module(settings: Mapping[str, Any], data: WindowDataModule, resuming
         load_weights(model, read_checkpoint(settings["init_from"]))
     steps = data.planned_batches / settings["trainer"].get("accumulate_grad_batches", 1)
     schedule = settings["schedule"] and partial(_scheduled, _instantiate(settings["schedule"]), steps)
-    return RolloutModule(model, loss, _instantiate(settings["optimizer"]), schedule, settings)
+    return RolloutModule(model, loss, _instantiate(settings["optimizer"]), schedule, settings, settings["seed"])
 
 
 def _scheduled(schedule: Callable[[float], float], steps: float, step: int) -> float:
@@ -122,7 +122,6 @@ def _prepare_trainer(run: Run, data: WindowDataModule, checkpoints: callbacks.Ch
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     options = _instantiate(run.settings()["trainer"])
     own = [
-        callbacks.EpochSeeds(run.config.seed),
         callbacks.Dashboard(run, data.windows, run.config.figures_every),
         checkpoints,
         *([callbacks.Progress()] if options.get("enable_progress_bar", True) else []),

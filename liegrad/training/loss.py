@@ -1,7 +1,7 @@
 """The geodesic loss on rollouts."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -39,45 +39,59 @@ class GeodesicLoss(nn.Module):
         """Take the scales from the training windows. A part that never changes there keeps the scale 1."""
         if self.relative:
             states = windows.gather(windows.spread(_SCALE_WINDOWS)).states
-            names = list(states.parts())
-            held = self._mean_errors(states.map(lambda part: part[:1]), states, names).tolist()
-            self.scales |= {name: size for name, size in zip(names, held, strict=True) if size > 1e-9**self.power}
+            held = self._mean_errors(states.map(lambda part: part[:1]), states).tolist()
+            self.scales |= {
+                name: size for name, size in zip(states.parts(), held, strict=True) if size > 1e-9**self.power
+            }
 
     def forward(self, predicted: State, truth: State) -> Tensor:
         """The mean loss of rollouts with batch shape (T, B), which both start from the same state."""
-        names = [name for name in truth.parts() if self.weights[name]]
-        if not names:
+        factors = [self.weights[name] / self.scales[name] for name in truth.parts()]
+        if not any(factors):
             raise ValueError("Every part of the state has the loss weight 0. Raise one of loss.weights.")
-        means = self._mean_errors(predicted, truth, names)
-        return means.dot(means.new_tensor([self.weights[name] / self.scales[name] for name in names]))
+        means = self._mean_errors(predicted, truth)
+        return means.dot(means.new_tensor(factors))
 
-    def _mean_errors(self, predicted: State, truth: State, names: Sequence[str]) -> Tensor:
-        errors = []
-        for name in names:
-            error = _Distance.apply(getattr(predicted, name), getattr(truth, name), 2 if name == "rotation" else 1)
-            if name == "rotation":
-                # ‖R − S‖ = √8 sin(θ/2) costs a fraction of a logarithm. The clamp keeps the slope finite at θ = π.
-                error = 2 * torch.asin((error / math.sqrt(8)).clamp(max=1 - torch.finfo(error.dtype).eps))
-            errors.append(error)
-        stacked = torch.stack(errors)[:, 1:].flatten(1)
-        return (stacked if self.power == 1 else stacked**self.power).mean(1)
+    def _mean_errors(self, predicted: State, truth: State) -> Tensor:
+        parts = truth.parts()
+        errors = _Errors.apply(*(getattr(predicted, name) for name in parts), *parts.values())[:, 1:].flatten(1)
+        return (errors if self.power == 1 else errors**self.power).mean(1)
 
 
-class _Distance(torch.autograd.Function):
-    """‖a − b‖ over the last ``dims`` axes, with the gradient 0 at a = b. `vector_norm` takes five passes to go back."""
+class _Errors(torch.autograd.Function):
+    """The errors (P, *batch) between two states, given as P tensors each with the rotation first.
+
+    Left to autograd these cost as much as a fused solve, so they are written out, with the entries first in memory.
+    The angle comes from the chord, ‖R − S‖ = √8 sin(θ/2). The gradient is 0 where two parts are equal.
+    """
 
     @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor, dims: int) -> Tensor:
-        difference = a - b
-        distance = (difference * difference).sum(tuple(range(-dims, 0)), keepdim=True).sqrt_()
-        ctx.save_for_backward(difference, distance)
-        return distance.view(difference.shape[:-dims])
+    def forward(ctx: Any, *parts: Tensor) -> Tensor:
+        count, like = len(parts) // 2, parts[-1]
+        difference = like.new_empty(count + 2, 3, *like.shape[:-1])  # three rows of the rotation, then the vectors
+        for one, other, out in zip(parts[:count], parts[count:], _as_parts(difference), strict=True):
+            torch.sub(one, other, out=out)
+        squares = difference.square().sum(1)
+        squares[2] += squares[0] + squares[1]
+        errors, limits = squares[2:].sqrt(), torch.finfo(like.dtype)
+        slopes = errors.clamp_min(limits.tiny**0.5).reciprocal_()
+        half_angle = errors[0].div_(math.sqrt(8)).clamp_(max=1 - limits.eps).asin_()  # the slope stays finite at π
+        slopes[0] /= math.sqrt(2) * half_angle.cos()
+        half_angle *= 2
+        ctx.save_for_backward(difference, slopes)
+        return errors
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None]:
-        difference, distance = ctx.saved_tensors
-        slope = difference * (
-            gradient.reshape(distance.shape) / distance.clamp_min(torch.finfo(distance.dtype).tiny ** 0.5)
-        )
-        return slope, -slope if ctx.needs_input_grad[1] else None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        difference, slopes = ctx.saved_tensors
+        scales = gradient * slopes
+        first = _as_parts(difference * torch.cat([scales[:1], scales[:1], scales]).unsqueeze(1))
+        wanted = ctx.needs_input_grad[len(first) :]
+        return *first, *(-part if needed else None for part, needed in zip(first, wanted, strict=True))
+
+
+def _as_parts(rows: Tensor) -> tuple[Tensor, ...]:
+    """Views of (P + 2, 3, *batch) as a rotation (*batch, 3, 3) and vectors (*batch, 3)."""
+    rows = rows.movedim((0, 1), (-2, -1))
+    return rows[..., :3, :], *rows.unbind(-2)[3:]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
@@ -22,6 +23,7 @@ class RolloutModule(LightningModule):
         optimizer: called with the parameters.
         schedule: the factor on the learning rate, called with the number of steps taken.
         config: the resolved config of the run, which goes into checkpoints for `liegrad.load`.
+        seed: with the step and the rank, seeds torch at each epoch, so that a model that draws numbers resumes exactly.
 
     Attributes:
         last_loss: of the last training batch, over all processes.
@@ -35,10 +37,11 @@ class RolloutModule(LightningModule):
         optimizer: Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer],
         schedule: Callable[[int], float] | None = None,
         config: Mapping[str, Any] | None = None,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         self.model, self.loss = model, loss
-        self._make_optimizer, self._schedule, self._config = optimizer, schedule, config
+        self._make_optimizer, self._schedule, self._config, self._seed = optimizer, schedule, config, seed
         self.last_loss = math.nan
         self.scores: dict[str, Any] = {}
         self._tally = Tally()
@@ -58,6 +61,10 @@ class RolloutModule(LightningModule):
             raise ValueError(f"The optimizer config is wrong: {error}") from error
         self._rates = [group["lr"] for group in optimizer.param_groups]
         return optimizer
+
+    def on_train_epoch_start(self) -> None:
+        sequence = np.random.SeedSequence([self._seed, self.global_step, self.global_rank])
+        torch.manual_seed(int(sequence.generate_state(1)[0]))
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         factor = 1.0 if self._schedule is None else self._schedule(self.global_step)
