@@ -17,7 +17,7 @@ def coefficients(omega: Tensor, count: int) -> tuple[Tensor, ...]:
     So c₁ = sin θ / θ, c₂ = (1 − cos θ) / θ², and c_{k+2} = (1/k! − c_k) / θ².
     """
     if count <= 3 and not differentiated(omega):  # c₃ cancels here, but it only ever multiplies θ²
-        angle = torch.linalg.vector_norm(omega, dim=-1).clamp_min(1e-15)[..., None, None]
+        angle = torch.linalg.vector_norm(omega, dim=-1, keepdim=True).clamp_min(1e-15).unsqueeze(-1)
         return tuple(_closed_forms(angle, count))
     square = (omega * omega).sum(-1)[..., None, None]
     small = square < 1
@@ -32,8 +32,8 @@ def coefficients(omega: Tensor, count: int) -> tuple[Tensor, ...]:
 
 
 def _closed_forms(angle: Tensor, count: int) -> list[Tensor]:
-    ratio = (0.5 * angle).sin() / angle
-    found = [angle.sin() / angle, 2 * ratio * ratio]
+    ratio = angle.mul(0.5).sin() / angle
+    found = [angle.sin() / angle, (ratio + ratio) * ratio]
     for k in range(1, count - 1):
         found.append((1 / math.factorial(k) - found[k - 1]) / (angle * angle))
     return found

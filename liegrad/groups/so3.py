@@ -69,6 +69,9 @@ class SO3(SO):
     def coad(self, xi: Tensor, mu: Tensor) -> Tensor:
         return _cross(mu, xi)
 
+    def covector(self, g: Tensor, grad: Tensor) -> Tensor:
+        return _cross(grad, g).sum(-2)
+
     def dexp(self, xi: Tensor) -> Tensor:
         return quadratic(self.hat(xi), *coefficients(xi, 3)[1:])
 

@@ -12,10 +12,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import cross
 
-from liegrad.groups import Group, MatrixGroup, Power, Rn, retraction
+from liegrad.groups import SO3, Group, MatrixGroup, Power, Rn, retraction
 from liegrad.groups.base import matvec
 from liegrad.groups.matrix_functions import expm_derivative, eye_like
+from liegrad.groups.rodrigues import coefficients
 
 Frame = tuple[Tensor, ...]
 
@@ -152,6 +154,37 @@ class _Exponential(_Curved):
         return total
 
 
+class _Rotations(_Exponential):
+    """SO(3), where exp and dexp act on a vector by two cross products. Forming their matrices takes twice as long."""
+
+    def move(self, g: Tensor, u: Tensor) -> Tensor:
+        return _turned(g, u, *coefficients(u, 2))
+
+    def linearize(self, g: Tensor, u: Tensor) -> tuple[Tensor, Frame]:
+        c = coefficients(u, 3)
+        return _turned(g, u, *c[:2]), (u, *(x.squeeze(-1) for x in c))
+
+    def frame(self, u: Tensor) -> Frame:
+        return u, *(x.squeeze(-1) for x in coefficients(u, 3))
+
+    def pull(self, frame: Frame, nu: Tensor) -> tuple[Tensor, Tensor]:
+        u, c1, c2, c3 = frame
+        once = cross(u, nu)
+        twice = cross(u, once)
+        return nu.addcmul(c1, once).addcmul(c2, twice), nu.addcmul(c2, once).addcmul(c3, twice)
+
+    def push(self, frame: Frame, eta: Tensor, du: Tensor) -> Tensor:
+        u, c1, c2, c3 = frame
+        return eta + du + cross(u, cross(u, c2 * eta + c3 * du) - c1 * eta - c2 * du)
+
+
+def _turned(g: Tensor, u: Tensor, c1: Tensor, c2: Tensor) -> Tensor:
+    """g (I + c₁ hat(u) + c₂ hat(u)²). A row times hat(u) is that row crossed with u."""
+    u = u.unsqueeze(-2)
+    once = cross(g, u)
+    return g + (c1 * once).addcmul(c2, cross(once, u))
+
+
 class _Cayley(_Curved):
     """D(u) ξ = (I + u/2) ξ (I − u/2)."""
 
@@ -189,8 +222,10 @@ class Atlas:
             base = factor.group if isinstance(factor, Power) else factor
             if isinstance(base, Rn):
                 self.charts.append(Chart(base))
+            elif name == "exp":
+                self.charts.append((_Rotations if type(base) is SO3 else _Exponential)(base, order))
             else:
-                self.charts.append(_Exponential(base, order) if name == "exp" else _Cayley(base, name))
+                self.charts.append(_Cayley(base, name))
         self._dims = [factor.dim for factor in group.factors]
         self._copies = {i: factor.n for i, factor in enumerate(group.factors) if isinstance(factor, Power)}
 

@@ -126,11 +126,15 @@ class CompiledEngine(EagerEngine):
     def _go_back(self, chunk: Chunk, mu: Tensor, cotangents: Tensors) -> Tensor:
         grid, count = self.plan.grid, len(self.leaves)
         states = list(zip(*(x.unbind() for x in chunk.states), strict=True))
-        zeros, timing = [torch.zeros_like(x) for x in states[0]], []
+        zeros, timing = tuple(torch.zeros_like(x) for x in states[0]), []
+        first, ends = grid.interval[chunk.start] + 1, int((grid.output[chunk.start : chunk.stop] >= 0).sum())
+        rows = (
+            [zero] * ends if x is None else x[first : first + ends] for x, zero in zip(cotangents, zeros, strict=True)
+        )
+        losses = list(zip(*rows, strict=True))
         steps = zip(self.schedule(chunk.start, chunk.stop), chunk.velocities.unbind(), strict=True)
         for (index, times, h, u), xi in reversed(list(steps)):
-            row, k = int(grid.output[index]), index - chunk.start
-            loss = [zero if row < 0 or x is None else x[row] for x, zero in zip(cotangents, zeros, strict=True)]
+            k, loss = index - chunk.start, zeros if grid.output[index] < 0 else losses.pop()
             results: Any = self.programs.backward(times, h, u, xi, mu, *states[k], *states[k + 1], *loss)
             mu, for_times, for_h, for_u = results[:4]
             self.add_gradients(index, for_u, results[4 : 4 + count])
@@ -177,6 +181,8 @@ class CompiledProblem(Problem):
             evaluate(
                 (0, 0), plan.cast(plan.t[0]), None if inputs.controls is None else inputs.controls[0], *inputs.state
             )
+            if self._captured.snapshot.materialized():  # lazy layers have just been built
+                self._captured = Captured(self._captured.caller)
             needs = self._needs if self.differentiable else None
             self._programs = Programs(plan, self.options, self._captured, inputs, needs)
         super()._solve(plan, evaluate, inputs, outputs)

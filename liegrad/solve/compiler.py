@@ -26,6 +26,7 @@ from liegrad.solve import inductor
 from liegrad.solve.audit import OUT_OF_REACH
 from liegrad.solve.capture import Captured, turn
 from liegrad.solve.errors import refusal
+from liegrad.solve.rewrites import rewrites
 from liegrad.solve.snapshot import comparable
 from liegrad.solve.tracing import Form, Tensors, Trace, symbolic_len
 from liegrad.solve.transcript import Transcript, outline
@@ -55,6 +56,7 @@ class _Program:
     forms: tuple[Form | None, ...]  # of the reached tensors, the probe's inputs, and the function's inputs
     hints: tuple[int, ...]
     text: Hashable
+    arithmetic: Sequence[Any]
     conditions: Sequence[Callable[[Sequence[int]], bool]]
     present: Sequence[bool]
     run: Callable[[list[Any]], list[Tensor]]
@@ -102,7 +104,8 @@ class Compiler:
             seen = key, code, self.batch, tuple(transcript.lines), tuple(map(outline, tensors))
             program = _seen.get(seen)
             if program is None:
-                program = _seen[seen] = _Search(self, key, reached, leaves, work, probe, results).program()
+                search = _Search(self, key, reached, leaves, work, probe, results, transcript.arithmetic)
+                program = _seen[seen] = search.program()
                 if len(_seen) > _MOST_TRANSCRIPTS:
                     _seen.popitem(last=False)
         return _bound(program, [*self.batch, *map(self.value, reached)])
@@ -113,7 +116,7 @@ class Compiler:
             x = self.snapshot.tensors[key]
             if not comparable(x):
                 raise refusal("the model computes with a tensor that is not dense")
-            self._values[key] = x.detach().resolve_conj().resolve_neg().clone(memory_format=torch.contiguous_format)
+            self._values[key] = x.detach().clone(memory_format=torch.contiguous_format)
         return self._values[key]
 
     def _transcribe(self, probe: Work, leaves: Sequence[Tensor]) -> tuple[Transcript, Tensors]:
@@ -134,12 +137,17 @@ class Compiler:
         return transcript, results
 
 
+def _plain(x: Tensor) -> Tensor:
+    """x as compiled code reads it: contiguous, and with no lazy conjugation."""
+    return x if x.is_contiguous() and not x.is_conj() else x.clone(memory_format=torch.contiguous_format)
+
+
 def _bound(program: _Program, fixed: list[Any]) -> Callable[..., Tensors]:
     run, present = program.run, program.present
     complete = all(present)
 
     def call(*inputs: Tensor | None) -> Tensors:
-        results = run(fixed + [x.contiguous().resolve_conj() for x in inputs if x is not None])
+        results = run(fixed + [_plain(x) for x in inputs if x is not None])
         if complete:
             return results
         rest = iter(results)
@@ -159,6 +167,7 @@ class _Search:
     work: Work
     probe: Work
     results: Tensors
+    arithmetic: Sequence[Any]
 
     def program(self) -> _Program:
         batch = self.compiler.batch
@@ -167,7 +176,8 @@ class _Search:
         versions = [program for program in _programs if program.key == self.key and len(program.hints) == len(batch)]
         traces: dict[Hashable, Trace] = {}
         for known in reversed(versions):
-            if [x and x.at(batch) for x in known.forms] == actual and all(hold(batch) for hold in known.conditions):
+            fits = known.arithmetic == self.arithmetic and [x and x.at(batch) for x in known.forms] == actual
+            if fits and all(hold(batch) for hold in known.conditions):
                 at = known.forms, known.hints
                 try:
                     traces[at] = traces.get(at) or self._trace_probe(*at)
@@ -200,14 +210,14 @@ class _Search:
         inductor.require_compiler(device)
         _log.warning("Compiling the model, which takes several seconds. Later solves use the same code.")
         own = (*forms[: len(self.reached)], *self._input_forms(self.work))
-        trace = self._trace(self.work, own, batch, inductor.decompositions())
+        trace = self._trace(self.work, own, batch, rewrites(device.type))
         try:
             run = inductor.build(trace, device)
         except Exception as error:
             raise refusal(f"PyTorch's compiler failed with {_summary(error)}") from error
         _log.info("Compiled in %.1f s.", time.perf_counter() - start)
         conditions = probe.conditions(), trace.conditions()
-        return _Program(self.key, forms, batch, probe.text(), conditions, trace.present, run)
+        return _Program(self.key, forms, batch, probe.text(), self.arithmetic, conditions, trace.present, run)
 
     def _input_forms(self, work: Work) -> list[Form | None]:
         count = len(self.compiler.batch)

@@ -97,6 +97,7 @@ class EagerEngine(Stepper):
 
     def _clear(self) -> None:
         self._leaf_grads: list[Tensor | None] = [None] * len(self.leaves)
+        self._dense = False
         self._t_grad = torch.zeros_like(self.plan.t) if self.for_t else None
         self._controls_grad = (
             torch.zeros_like(self.controls) if self.for_controls and self.controls is not None else None
@@ -152,7 +153,8 @@ class EagerEngine(Stepper):
             self.atlas, plan.tableau, all_h, [x[:-1] for x in chunk.states], chunk.velocities.unbind(1)
         )
         steps = zip(self.schedule(chunk.start, chunk.stop), _stages_by_step(stages), _by_step(closing), strict=False)
-        losses, replayed = self.loss_covectors(chunk, cotangents), chunk.velocities.clone()
+        losses = self.loss_covectors(chunk, cotangents)
+        replayed = list(chunk.velocities.flatten(0, 1).unbind())
         timing = (
             (torch.zeros_like(plan.times(chunk.start, chunk.stop)), torch.zeros_like(sizes)) if self.for_t else None
         )
@@ -163,14 +165,14 @@ class EagerEngine(Stepper):
             def pull(i: int, g: Parts, w: Tensor) -> Sequence[Tensor | None]:
                 xi, t_grad, grads = self._pull_field(index, i, times[i], u, g, h * w)  # noqa: B023
                 row = index - chunk.start  # noqa: B023
-                replayed[row, i] = xi
+                replayed[row * len(stages) + i] = xi
                 if timing is not None:
                     timing[1][row] += (w * xi).sum(-1).sum_to_size(sizes.shape[1:])
                     timing[0][row, i] += 0 if t_grad is None else t_grad
                 return grads
 
             mu = adjoint_step(self.atlas, plan.tableau, pull, step_stages, step_closing, mu)
-        self._confirm(chunk, replayed)
+        self._confirm(chunk, torch.stack(replayed).view_as(chunk.velocities))
         if timing is not None:
             self.add_time_gradient(chunk, *timing)
         return mu
@@ -191,6 +193,9 @@ class EagerEngine(Stepper):
         """Add a share of one step to the gradients of its control and of the leaves."""
         if for_control is not None and self._controls_grad is not None:
             self._controls_grad[self.plan.grid.interval[index]] += for_control
+        if self._dense and all(grad is not None for grad in grads):  # the usual case, in one call
+            torch._foreach_add_(self._leaf_grads, grads)  # type: ignore[arg-type]
+            return
         for i, grad in enumerate(grads):
             if grad is not None:
                 total = self._leaf_grads[i]
@@ -200,6 +205,7 @@ class EagerEngine(Stepper):
                     self._leaf_grads[i] = grad + total
                 else:
                     total += grad
+        self._dense = bool(grads) and all(x is not None and not x.is_sparse for x in self._leaf_grads)
 
     def add_time_gradient(self, chunk: Chunk, for_times: Tensor, for_sizes: Tensor) -> None:
         """Carry the gradients of a chunk's stage times and step sizes, both linear in t, to t."""

@@ -1,6 +1,7 @@
 """From a trace to machine code, by Inductor, the compiler behind `torch.compile`."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,16 +10,15 @@ from torch import Tensor
 from torch._inductor import config
 from torch._inductor.compile_fx import compile_fx_inner
 from torch._inductor.cpp_builder import get_cpp_compiler
-from torch._inductor.decomposition import select_decomp_table
 
+from liegrad.solve.rewrites import SHORT_SUM, rewrites
 from liegrad.solve.tracing import Trace
 
-aten = torch.ops.aten
-
-_SHORT_SUM, _FEW_PRODUCTS = 16, 256
 _SETTINGS = {
     "pattern_matcher": False,  # its rewrites are for large models, and preparing them takes seconds
-    "unroll_reductions_threshold": _SHORT_SUM + 1,
+    "unroll_reductions_threshold": SHORT_SUM + 1,
+    "cpp.enable_loop_tail_vec": False,  # on axes of length three, masked vector code is slower than plain code
+    "cpp.min_chunk_size": 2048,  # entries for each thread, below which starting the threads costs more than it saves
     "emulate_precision_casts": True,  # under autocast, round where eager PyTorch rounds
     "comprehensive_padding": False,  # results go back in as contiguous inputs
 }
@@ -36,34 +36,28 @@ def require_compiler(device: torch.device) -> None:
         ) from error
 
 
-def _small_product(default: Callable[..., Any] | None, a: Tensor, b: Tensor, *rest: Any) -> Any:
-    """A product of small matrices as a sum, which fuses with its neighbours. A call to BLAS costs many times more."""
-    inner, columns = b.shape[-2:]
-    rows = a.shape[-2] if a.dim() == 3 else 1
-    known = all(isinstance(n, int) for n in (rows, inner, columns)) and a.dtype in (torch.float32, torch.float64)
-    if known and not rest and inner <= _SHORT_SUM and rows * inner * columns <= _FEW_PRODUCTS:
-        return (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
-    return NotImplemented if default is None else default(a, b, *rest)
-
-
-@functools.cache
-def decompositions() -> dict[Any, Callable[..., Any]]:
-    """The rewrites to apply while tracing, which leave operations that Inductor knows."""
-    table = dict(select_decomp_table())
-    return table | {op: functools.partial(_small_product, table.get(op)) for op in (aten.mm.default, aten.bmm.default)}
+@functools.lru_cache(maxsize=256)
+def _as_tensor(size: int) -> Tensor:
+    return torch.tensor(size, device="cpu")
 
 
 def build(trace: Trace, device: torch.device) -> Callable[[list[Any]], list[Tensor]]:
     """The graph as a function of a list of its arguments."""
-    trace.remove_mutations(decompositions())
+    trace.remove_mutations(rewrites(device.type))
     (output,) = trace.graph.graph.find_nodes(op="output")
     output.meta["user_visible_output_idxs"] = list(range(len(output.args[0])))  # these keep their strides
+    # Which loops get threads depends on the batch that was traced. The cache on disk does not know that.
+    scale = math.prod(trace.hints).bit_length() // 2 if torch.get_num_threads() > 1 else 0
+    tag = f"{torch.compiler.config.cache_key_tag} liegrad {scale}"
     context = torch._guards.TracingContext(trace.mode)
     with (
         config.patch(_SETTINGS),
+        torch.compiler.config.patch(cache_key_tag=tag),
         torch._guards.tracing(context),
         torch._inductor.virtualized.V.set_fake_mode(trace.mode),
         torch.no_grad(),
     ):
         compiled: Any = compile_fx_inner(trace.graph, trace.inputs, cpp_wrapper=device.type == "cpu", is_inference=True)
-    return compiled.current_callable
+    call, count = compiled.current_callable, len(trace.sizes) if device.type == "cpu" else 0
+    # The C++ wrapper takes the sizes as tensors, and would make them anew at every call.
+    return lambda arguments: call([*map(_as_tensor, arguments[:count]), *arguments[count:]])

@@ -52,6 +52,8 @@ class Holder:
         del self.place[key]
 
     def differs(self, contents: Mapping[Any, Any]) -> bool:
+        if not contents and type(self) is Holder:  # most are a module's empty tables of hooks
+            return bool(self.place)
         now = self.read()
         if now.keys() != contents.keys():
             return True

@@ -59,6 +59,7 @@ class Trace:
     ) -> None:
         self.shapes = ShapeEnv(allow_scalar_outputs=False, allow_dynamic_output_shape_ops=False)
         self.mode = FakeTensorMode(shape_env=self.shapes, allow_non_fake_inputs=True, static_shapes=True)
+        self.hints = tuple(hints)
         self.sizes = [self._size(i, hint) for i, hint in enumerate(hints)]
         self._symbols = [n if isinstance(n, int) else n.node._expr for n in self.sizes]
         self.present: list[bool] = []

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+_RESHAPING = (torch.ops.aten.clone, torch.ops.aten._unsafe_view, torch.ops.aten.sum, torch.ops.aten.squeeze_)
+
 
 def outline(x: Tensor | None) -> Hashable:
     """All that compiled code assumes of a contiguous tensor."""
@@ -28,6 +30,7 @@ class Transcript(TorchDispatchMode):
 
     Attributes:
         lines: the record.
+        arithmetic: the operations that a batch of one, which broadcasts and reshapes differently, must have too.
         used: the keys of the known tensors that were taken, in order.
         constants: the other outside tensors.
     """
@@ -35,6 +38,7 @@ class Transcript(TorchDispatchMode):
     def __init__(self, inputs: Sequence[Tensor | None], known: Mapping[int, Tensor]) -> None:
         super().__init__()
         self.lines: list[Hashable] = []
+        self.arithmetic: list[Any] = []
         self.used: list[int] = []
         self.constants: list[Tensor] = []
         self._known = {id(x): key for key, x in known.items()}
@@ -47,6 +51,8 @@ class Transcript(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.lines.append((func, self.named(args), self.named(tuple(kwargs.items())) if kwargs else None))
+        if not func.is_view and func.overloadpacket not in _RESHAPING:
+            self.arithmetic.append(func)
         result = func(*args, **(kwargs or {}))
         for x in result if isinstance(result, tuple | list) else (result,):
             if isinstance(x, Tensor):
