@@ -13,4 +13,5 @@ horizon: null # steps in a scored window; null: 50, or fewer for short recording
 train_horizon: null # steps in a training window, or [first, last] to grow; null: horizon
 batch_size: 128 # windows in a step, over all processes; null: all
 batches_per_epoch: 100 # null: one pass over the training windows
+input_jitter: 0.0 # samples: the spread of a random shift in time of each training window's inputs
 val_windows: 2048 # validate each epoch on at most this many; null: all

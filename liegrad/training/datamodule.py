@@ -1,6 +1,7 @@
 """The Lightning data module: windows of trajectories, in an order that a resumed run repeats."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -11,6 +12,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from liegrad.data import DataError, Trajectory
+from liegrad.data.jitter import shifted_inputs
 from liegrad.data.windows import Batch, Windows, check_alike, usable_steps
 
 log = logging.getLogger(__name__)
@@ -36,6 +38,7 @@ class WindowDataModule(LightningDataModule):
         epochs: the planned length of the run.
         seed: of the shuffles.
         dtype: of the batches. None: the result of `sufficient_dtype`.
+        input_jitter: the standard deviation, in samples, of a random shift in time of each training window's inputs.
     """
 
     def __init__(
@@ -49,8 +52,11 @@ class WindowDataModule(LightningDataModule):
         epochs: int = 1,
         seed: int = 0,
         dtype: torch.dtype | None = None,
+        input_jitter: float = 0.0,
     ) -> None:
         super().__init__()
+        if not (isinstance(input_jitter, int | float) and 0 <= input_jitter < math.inf):
+            raise ValueError(f"input_jitter must be a number of samples, 0 or more, got {input_jitter!r}.")
         counts = {"batch_size": batch_size, "batches_per_epoch": batches_per_epoch, "val_windows": val_windows}
         for name, count in {**counts, "epochs": epochs}.items():
             if count is not None and not (isinstance(count, int) and count >= 1):
@@ -74,7 +80,7 @@ class WindowDataModule(LightningDataModule):
         self.batch_size = min(batch_size or available, available)
         self.batches_per_epoch = batches_per_epoch or -(-available // self.batch_size)
         self.planned_batches = epochs * self.batches_per_epoch
-        self.val_windows, self.seed = val_windows, seed
+        self.val_windows, self.seed, self.input_jitter = val_windows, seed, input_jitter
         self.drawn = 0
 
     def train_dataloader(self) -> "_Batches":
@@ -112,7 +118,13 @@ class WindowDataModule(LightningDataModule):
             index = torch.cat([index, _shuffled(len(windows), self.seed, shuffle + 1)[:missing]])
         growth = min(2 * self.drawn / self.planned_batches, 1)
         self.drawn += 1
-        return windows.gather(index[rank::processes], round(self._span[0] + growth * (self._span[1] - self._span[0])))
+        share, steps = index[rank::processes], round(self._span[0] + growth * (self._span[1] - self._span[0]))
+        batch = windows.gather(share, steps)
+        if not self.input_jitter:
+            return batch
+        shifts = np.random.default_rng([self.seed, self.drawn, 1]).normal(0, self.input_jitter, len(index))
+        whole = torch.from_numpy(shifts).round().long()[rank::processes]
+        return batch._replace(inputs=shifted_inputs(windows, share, whole, steps))
 
     def _in_order(self, name: str, count: int | None) -> "_Batches":
         windows, (rank, processes) = self.windows[name], self._place

@@ -46,6 +46,16 @@ def nanobench(folder):
     return [*BRIEF, f"data.path={folder}"]
 
 
+def nanodrone(folder):
+    names = {f"p{axis}": axis for axis in "xyz"} | {f"u{k}": f"m{k}_rads" for k in range(1, 5)}
+    runs = [("train", shape, run) for shape in ("square", "random", "chirp") for run in (1, 4)]
+    for seed, (split, shape, run) in enumerate([*runs, ("test", "melon", 1), ("test", "melon", 2)]):
+        (folder / split).mkdir(exist_ok=True)
+        table = flight(seed, 20).rename(columns=names).assign(az_body=9.81)
+        table.to_csv(folder / split / f"{shape}_20251017_run{run}.csv", index=False)
+    return [*BRIEF, f"data.path={folder}"]
+
+
 def pendulum(folder):
     for name, seeds in {"train": range(4), "test": range(4, 6)}.items():
         tables = [flight(seed, 7).assign(trajectory=seed) for seed in seeds]
@@ -64,5 +74,6 @@ EXPERIMENTS = {
     "rigid_body": lambda folder: [*BRIEF, *SMALL_SIMULATION],
     "recording": lambda folder: [*BRIEF, f"data.path={write_tum(folder / 'walk.txt')}"],
     "nanobench": nanobench,
+    "nanodrone": nanodrone,
     "many_body": lambda folder: [*BRIEF, *SMALL_SIMULATION, "data.simulate.train_count=5"],
 }
