@@ -32,6 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with _plain_messages():
             _dispatch(arguments)
+    except KeyboardInterrupt:
+        return 130
     except Exception as error:
         message = _explain(error)
         if message is None or os.environ.get("HYDRA_FULL_ERROR") == "1":

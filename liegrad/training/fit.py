@@ -104,9 +104,9 @@ def prepare_module(settings: Mapping[str, Any], data: WindowDataModule, resuming
     seed_everything(settings["seed"], verbose=False)
     model, loss = build_model(settings["model"], data.dtype, trust=None), _instantiate(settings["loss"])
     for part in (model, loss):
-        if hasattr(part, "normalize"):
+        if normalize := getattr(part, "normalize", None):
             with torch.no_grad():
-                part.normalize(data.windows["train"])
+                normalize(data.windows["train"])
     if settings["init_from"] is not None and not resuming:
         load_weights(model, read_checkpoint(settings["init_from"]))
     steps = data.planned_batches / settings["trainer"].get("accumulate_grad_batches", 1)

@@ -64,15 +64,20 @@ def horizon_figure(scores: Mapping[str, Any]) -> Figure:
         axes.plot(steps, held, color="0.5", linestyle="--", marker=marker, label="hold the first state")
         axes.plot(steps, error, color=_AXES["z"], marker=marker, label="model")
         axes.set(xlabel="steps ahead", ylabel=f"{name.replace('_', ' ')} error ({UNITS[name]})")
-        axes.set_yscale("log" if min(*held, *error) > 0 else "linear")
+        if min(*held, *error) > 0 and not 0.05 < error[-1] / held[-1] < 20:
+            axes.set_yscale("log")
+        else:
+            axes.set_ylim(bottom=0)
         axes.grid(alpha=0.3)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 
 def _first_body(states: State, window: int) -> State:
-    bodies = states.rotation.ndim - 4
-    return states.map(lambda part: part[(slice(None), window, *[0] * bodies)])
+    states = states.map(lambda part: part[:, window])
+    while states.rotation.ndim > 3:
+        states = states.map(lambda part: part[:, 0])
+    return states
 
 
 def _curves(states: State, name: str, origin: Tensor) -> Tensor:
