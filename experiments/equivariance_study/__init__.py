@@ -1,0 +1,1 @@
+"""The systems, models and report of experiments/equivariance.py."""
