@@ -1,7 +1,7 @@
 """The Type II boundary problem, by Newton's method on the flow: single or multiple shooting."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -16,8 +16,10 @@ from liegrad.hamiltonian.system import partials
 from liegrad.solve import SolverError
 from liegrad.solve.arguments import checked_controls, checked_times
 from liegrad.solve.caller import full_precision, ordinary, outside_inference_mode
+from liegrad.solve.grid import Grid
+from liegrad.solve.options import checked_step_size
 
-_HALVINGS = 12
+_HALVINGS, _MOST_SEGMENTS = 8, 16
 
 
 @opaque
@@ -29,7 +31,7 @@ def solve_type2(
     group: Group,
     *,
     guess: Tensor | None = None,
-    segments: int = 1,
+    segments: int | None = None,
     tolerance: float | None = None,
     max_iterations: int = 30,
     controls: Tensor | None = None,
@@ -44,8 +46,8 @@ def solve_type2(
         h, g0, t, group, controls: as for `hamiltonian_flow`.
         mu1: the body momentum at the last time, `(*batch, group.dim)`.
         guess: of μ(t[0]). By default mu1.
-        segments: the number of pieces, cut at times in t, that are shot from starts of their own. Use more than one
-            where nearby trajectories part quickly, as those of an optimal control problem do.
+        segments: the number of pieces that are shot from starts of their own. Many are needed where nearby
+            trajectories part quickly, as in optimal control. By default one is tried, and then up to 16.
         tolerance: for the mismatch in μ relative to its size, and in g between pieces. By default 4e-11 in float64 and
             2e-5 in float32. One more Newton step follows once it is met.
         max_iterations: of Newton's method.
@@ -62,23 +64,25 @@ def solve_type2(
     t = checked_times(t, mu1.shape[:-1], mu1)
     controls = checked_controls(controls, t, mu1.shape[:-1], mu1)
     limits = checked_limits(torch.finfo(mu1.dtype).eps ** (2 / 3) if tolerance is None else tolerance, max_iterations)
-    if not isinstance(segments, Integral) or not 1 <= segments <= max(1, len(t) - 1):
-        raise ValueError(
-            f"segments must be a whole number from 1 to len(t) - 1 = {len(t) - 1}, got {segments!r}. Pieces are cut "
-            "at times in t, so for more of them give more times."
-        )
-    cuts = [i * (len(t) - 1) // segments for i in range(segments + 1)]
+    grid = Grid.fixed(t, checked_step_size(options.get("step_size")))
+    if segments is not None and (not isinstance(segments, Integral) or not 1 <= segments <= max(1, len(grid))):
+        raise ValueError(f"segments must be a whole number from 1 to the {len(grid)} steps, got {segments!r}.")
+
     with full_precision(mu1.device), outside_inference_mode((h, options)):
-        g0 = group.join([ordinary(x) for x in group.split(g0)])
-        problem = _Shooting(h, group, g0, ordinary(mu1), ordinary(t), ordinary(controls), cuts, options)
-        with torch.enable_grad():
-            starts, shot, jacobian = problem.newton(problem.first_starts(ordinary(guess).detach()), *limits)
-        if torch.is_grad_enabled():  # a residual whose graph leads to the user's tensors alone
-            shot = problem.shoot(starts, torch.zeros_like(shot.residual))
-        # One more Newton step, in which the Jacobian is a constant: its derivative is the implicit function theorem's.
-        pieces = problem.shoot(starts, problem.step(jacobian, shot.residual)).pieces
-        g = [_joined(part) for part in zip(*(group.split(g) for g, _ in pieces), strict=True)]
-        return group.join(g), _joined([mu for _, mu in pieces])
+        g0, guess = group.join([ordinary(x) for x in group.split(g0)]), ordinary(guess).detach()
+        problem = _Shooting(h, group, g0, ordinary(mu1), ordinary(t), ordinary(controls), [0, len(t) - 1], options)
+        if segments is None:
+            segments = min(len(grid), _MOST_SEGMENTS, max(4, 128 // group.dim))
+            try:
+                return problem.solve(guess, *limits)
+            except SolverError:
+                if segments <= 1:
+                    raise
+        if segments == 1:
+            return problem.solve(guess, *limits)
+        g, mu = problem.cut(grid, segments).solve(guess, *limits)
+        rows = [0, *(step + 1 for step, row in enumerate(grid.output) if row >= 0)]
+        return group.join([x[rows] for x in group.split(g)]), mu[rows]
 
 
 def _joined(pieces: Sequence[Tensor]) -> Tensor:
@@ -111,6 +115,24 @@ class _Shooting:
     controls: Tensor | None
     cuts: Sequence[int]
     options: dict[str, Any]
+
+    def cut(self, grid: Grid, segments: int) -> "_Shooting":
+        """The same steps in that many pieces, with an output after every step."""
+        t = torch.cat([self.t[:1], grid.times(self.t, 0, len(grid), [1])[:, 0]])
+        controls = None if self.controls is None else self.controls[grid.interval.tolist()]
+        cuts = [i * len(grid) // segments for i in range(segments + 1)]
+        return replace(self, t=t, controls=controls, cuts=cuts, options=self.options | {"step_size": None})
+
+    def solve(self, guess: Tensor, tolerance: float, iterations: int) -> _State:
+        """The trajectory, with its derivatives."""
+        with torch.enable_grad():
+            starts, shot, jacobian = self.newton(self.first_starts(guess), tolerance, iterations)
+        if torch.is_grad_enabled():  # a residual whose graph leads to the user's tensors alone
+            shot = self.shoot(starts, torch.zeros_like(shot.residual))
+        # One more Newton step, with the Jacobian as a constant: its derivative is the implicit function theorem's.
+        pieces = self.shoot(starts, self.step(jacobian, shot.residual)).pieces
+        g = [_joined(part) for part in zip(*(self.group.split(g) for g, _ in pieces), strict=True)]
+        return self.group.join(g), _joined([mu for _, mu in pieces])
 
     def _flow(self, piece: int, start: _State) -> _State:
         first, last = self.cuts[piece : piece + 2]
@@ -199,19 +221,21 @@ class _Shooting:
                 break
             step = self.step(self._jacobian(shot), residual)
             found = self._line_search(starts, step, weights, (residual * weights).norm(dim=(-2, -1)), unsolved)
-            if found is None:
+            if isinstance(found, Tensor):
+                unsolved = found
                 break
             starts, shot = found
         raise SolverError(
             f"solve_type2 did not converge{_which(unsolved)}: after {iteration} Newton steps the conditions are "
-            f"missed by {float(error.max()):.2g} (relative), against tolerance={tolerance:.2g}. Give a closer `guess`, "
-            "more `segments` or a shorter time span. There may also be no solution."
+            f"missed by {float(error[unsolved].max()):.2g} (relative), against tolerance={tolerance:.2g}. "
+            "Give a closer `guess`, more `segments` or a shorter time span. There may also be no solution."
         )
 
     def _line_search(
         self, starts: list[_State], step: Tensor, weights: Tensor, before: Tensor, unsolved: Tensor
-    ) -> tuple[list[_State], _Shot] | None:
-        length = unsolved.to(step.dtype)
+    ) -> tuple[list[_State], _Shot] | Tensor:
+        """Better starts and their shot, or else which samples have none."""
+        length, worse = unsolved.to(step.dtype), unsolved
         for _ in range(_HALVINGS):
             with torch.no_grad():
                 moved = self._shifted(starts, length[..., None, None] * step)
@@ -225,7 +249,7 @@ class _Shooting:
             if not worse.any():
                 return moved, shot
             length = torch.where(worse, length / 2, length)
-        return None
+        return worse
 
 
 def _which(failed: Tensor) -> str:

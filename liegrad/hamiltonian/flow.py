@@ -27,7 +27,8 @@ from liegrad.solve.engine import coordinates_like
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import check_choice, checked_step_size
 
-_P, _R = ParamSpec("_P"), TypeVar("_R")
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 def opaque(function: Callable[_P, _R]) -> Callable[_P, _R]:

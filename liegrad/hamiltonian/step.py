@@ -69,7 +69,7 @@ class Pulled(NamedTuple):
         stage: for each part of the `Stage`, sample by sample.
         leaves: for the tensors that h and the force compute with.
         force: the force as the replay saw it.
-        mismatch: the relative residual of the adjoint's linear system, which is rounding if samples are independent.
+        mismatch: the residual of the adjoint's linear system, which is rounding if samples are independent; its scale.
     """
 
     stage: tuple[Tensor | None, ...]
@@ -220,7 +220,7 @@ class HalfSteps:
         multiplier = _solved(at.along_m(frame.bend, frame.tangent.mT), offset.squeeze(-2))
         u_bar, y_bar = u_bar + _pull(frame.bend, multiplier), y_bar + matvec(frame.tangent, multiplier)
         at_g, m_bar, for_stage, for_leaves = at.everything(u_bar, y_bar)
-        return _plus(nu, at_g), y_bar, Pulled(for_stage, for_leaves, at.force, _mismatch(m_bar, multiplier))
+        return _plus(nu, at_g), y_bar, Pulled(for_stage, for_leaves, at.force, _mismatch(m_bar, multiplier, y_bar))
 
     def adjoint_b(
         self,
@@ -247,10 +247,11 @@ class HalfSteps:
         at_g, m_bar, for_stage, for_leaves = at.everything(multiplier, eta)
         again = u_bar + to_u(None if at_g is None else at_g.unsqueeze(-2), m_bar.unsqueeze(-2)).squeeze(-2)
         nu = nu if at_g is None else nu + _pull(frame.back, at_g)
+        mismatch = _mismatch(again, multiplier, nu.abs() + y.abs() * y_bar.abs().amax(-1, keepdim=True))
         return (
             nu,
             y_bar + matvec(frame.tangent, m_bar),
-            Pulled(for_stage, for_leaves, at.force, _mismatch(again, multiplier)),
+            Pulled(for_stage, for_leaves, at.force, mismatch),
         )
 
     def adjoint_kick(
@@ -278,8 +279,9 @@ def _solved(rows: Tensor, offset: Tensor) -> Tensor:
     return torch.linalg.solve_ex(_eye(offset) - rows.mT, offset.unsqueeze(-1)).result.squeeze(-1)
 
 
-def _mismatch(a: Tensor, b: Tensor) -> Tensor:
-    return torch.stack([torch.linalg.vector_norm(a - b), torch.linalg.vector_norm(b)])
+def _mismatch(a: Tensor, b: Tensor, terms: Tensor) -> Tensor:
+    """‖a − b‖ and what to measure it against. For a loss that is conserved, b is only what is left of `terms`."""
+    return torch.linalg.vector_norm(torch.stack([a - b, b.abs() + 0.01 * terms.abs()]).flatten(1), dim=1)
 
 
 class _Linearized:

@@ -31,7 +31,7 @@ def test_the_adjoint_hamiltonian_gives_the_momentum_of_the_backward_pass(group, 
 @pytest.mark.parametrize(("order", "segments"), [(1, 3), (2, 1), (2, 2)])
 def test_it_finds_the_start_of_a_known_trajectory(order, segments):
     (g0, mu0), t = state(G, 2), times([0, 0], [0.2, -0.1], [0.3, -0.3], [0.6, -0.4])
-    options = {"order": order, "force": drag(G), "controls": torch.randn(3, 2, 3, dtype=F64)}
+    options = {"order": order, "step_size": 0.25, "force": drag(G), "controls": torch.randn(3, 2, 3, dtype=F64)}
     known = hamiltonian_flow(top(), g0, mu0, t, G, **options)
     found = solve_type2(top(), g0, known[1][-1], t, G, segments=segments, **options)
     assert_close(found, known)
@@ -46,20 +46,19 @@ def test_gradcheck_in_both_ends_the_parameters_and_the_times(kind, segments):
     gradcheck(solve, *state(G), weights_for(G), times(0, 0.1, 0.25)[: segments + 1])
 
 
-def test_segments_solve_a_long_optimal_control_problem():
+def test_a_long_optimal_control_problem_needs_segments_and_gets_them():
     def h(x, p):  # ẋ = u with the running cost ½ (x² + u²), whose trajectories part like eᵗ
         return (x * x - p * p).sum(-1) / 2
 
-    t = torch.arange(0, 49, 4, dtype=F64)
-    x, p = solve_type2(h, times(1), times(0), t, Rn(1), order=2, step_size=1.0, segments=12)
-    rate = math.acosh(1.5)  # Störmer–Verlet's, at a step of one
-    torch.testing.assert_close(x[:, 0], (rate * (48 - t)).cosh() / math.cosh(rate * 48), rtol=1e-9, atol=0)
-    assert p[-1].abs() < 1e-25
-
-
-def test_single_shooting_does_not_pass_off_a_runaway_as_a_solution():
+    t, start = times(0, 10, 32), times(1).requires_grad_()
     with pytest.raises(SolverError, match="segments"):
-        solve_type2(lambda x, p: (x * x - p * p).sum(-1) / 2, times(1), times(0), [0, 48], Rn(1), step_size=1.0)
+        solve_type2(h, start, times(0), t, Rn(1), step_size=1.0, segments=1, max_iterations=3)
+    x, p = solve_type2(h, start, times(0), t, Rn(1), step_size=1.0, max_iterations=3)
+    rate = math.acosh(1.5)  # Störmer–Verlet's, at a step of one
+    exact = (rate * (32 - t)).cosh() / math.cosh(rate * 32)
+    torch.testing.assert_close(x[:, 0], exact, rtol=1e-9, atol=0)
+    assert_close(torch.autograd.grad(x[1], start)[0], exact[1:2])
+    assert p[-1].abs() < 1e-25
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -108,6 +108,16 @@ def test_gradients_at_rest_at_the_identity():
     gradcheck(flow, G.identity(dtype=F64), times(0, 0, 0))
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_gradient_of_a_conserved_quantity(order):
+    def h(g, mu):
+        return (mu * mu / MOMENTS).sum(-1) * (2 + g[..., 2, 0]) + (mu * g[..., 2, :]).sum(-1).sin()
+
+    g0, mu0 = state(G, 4)
+    g, mu = hamiltonian_flow(h, g0, mu0.requires_grad_(), [0, 0.05, 0.1], G, order=order)
+    assert_close(torch.autograd.grad((g[-1, :, 2] * mu[-1]).sum(), mu0)[0], g0[:, 2])
+
+
 class Network(nn.Module):
     def __init__(self):
         super().__init__()
