@@ -12,5 +12,6 @@ task:
   running_cost: 0.001 # the weight of the integral of the squared torque; with 0 the target is reached exactly
   solver: ${solver}
   descent: # keyword arguments of liegrad.control.minimize
+    memory: 20 # 0: steepest descent
     tolerance: 1.0e-8
     max_iterations: 300

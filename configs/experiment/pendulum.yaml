@@ -7,7 +7,7 @@ defaults:
   - override /optimizer: lbfgs
 
 dtype: float64
-epochs: 20
+epochs: 16
 data:
   train_horizon: 1
 model:

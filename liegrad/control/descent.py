@@ -1,6 +1,7 @@
 """Steepest descent that stays on the group, with a backtracking line search."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -40,6 +41,7 @@ def minimize(
     group: Group,
     *,
     retraction: str = "exp",
+    memory: int = 0,
     tolerance: float | None = None,
     max_iterations: int = 200,
     callback: Callable[[Descent], object] | None = None,
@@ -55,11 +57,16 @@ def minimize(
         g0: the start. For vectors, such as controls, use `Rn`; for both at once, a `Product`.
         group: the group of g.
         retraction: τ, "exp" or "cayley".
+        memory: how many past steps correct the direction, as in L-BFGS. Ten or so make an ill-conditioned problem
+            converge in far fewer iterations.
         tolerance: the gradient norm to stop at. By default the square root of the dtype's rounding.
         max_iterations: the most steps.
         callback: called with the state of the descent at the start and after every step.
     """
     tau = groups.retraction(group, retraction)
+    if not isinstance(memory, int) or memory < 0:
+        raise ValueError(f"memory must be a whole number of steps, 0 or more, got {memory!r}.")
+    pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=memory)
     with outside_inference_mode(cost), torch.no_grad():
         here = _Point(cost, group, group.admit(g0, "g0"))
         gradient, value = here.gradient(), here.value
@@ -81,15 +88,17 @@ def minimize(
             active = ~(state.converged | stuck)
             if len(costs) > max_iterations or not active.any():
                 return state
-            found = _line_search(cost, tau, here, gradient, torch.where(active, length, 0))
+            direction = _direction(gradient, length, pairs)
+            found = _line_search(cost, tau, here, gradient, direction, active.to(gradient.dtype))
             if found is None:
                 return state
-            here, length = found
-            stuck = stuck | (length == 0)
+            here, fraction = found
+            stuck = stuck | (fraction == 0)
             previous, gradient = gradient, here.gradient()
-            change = previous - gradient
-            curvature = _dot(previous, change, value)
-            length = torch.where(curvature > 0, length * curvature / _dot(change, change, value), 4 * length)
+            step, change = _times(-fraction, direction), gradient - previous
+            curvature = _dot(step, change, value)
+            length = torch.where(curvature > 0, curvature / _dot(change, change, value), 4 * fraction * length)
+            pairs.append((step, change, torch.where(curvature > 0, 1 / curvature, 0).nan_to_num(0, 0)))
             costs.append(here.value)
 
 
@@ -122,20 +131,45 @@ def _dot(a: Tensor, b: Tensor, value: Tensor) -> Tensor:
     return (a * b).flatten(value.dim()).sum(-1)
 
 
+def _spread(scalars: Tensor, x: Tensor) -> Tensor:
+    return scalars.reshape(*scalars.shape, *[1] * (x.dim() - scalars.dim()))
+
+
+def _times(scalars: Tensor, x: Tensor) -> Tensor:
+    """x times one number for each problem."""
+    return _spread(scalars, x) * x
+
+
+def _direction(gradient: Tensor, length: Tensor, pairs: Sequence[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
+    """γ∇, corrected by L-BFGS for each remembered (step, change of gradient, inverse of their product)."""
+    shares = []
+    for step, change, weight in reversed(pairs):
+        shares.append(weight * _dot(step, gradient, length))
+        gradient = gradient - _times(shares[-1], change)
+    direction = _times(length, gradient)
+    for (step, change, weight), share in zip(pairs, reversed(shares), strict=True):
+        direction = direction + _times(share - weight * _dot(change, direction, length), step)
+    return direction
+
+
 def _line_search(
-    cost: Callable[[Element], Tensor], tau: Retraction, here: _Point, gradient: Tensor, length: Tensor
+    cost: Callable[[Element], Tensor],
+    tau: Retraction,
+    here: _Point,
+    gradient: Tensor,
+    direction: Tensor,
+    length: Tensor,
 ) -> tuple[_Point, Tensor] | None:
-    """The next point and the γ that led there, which is zero where no step lowers the cost. None if that is all."""
-    group, slope = tau.group, _dot(gradient, gradient, here.value)
+    """The next point, and the part of `direction` that led there: zero where no step helps. None if none does."""
+    group, slope = tau.group, _dot(gradient, direction, here.value)
     rounding = torch.finfo(here.value.dtype).eps * here.value.abs()
+    length = torch.where(slope > 0, length, 0)
     for attempt in range(_BACKTRACKS + 1):
         if not length.any():
             break
-        step = -length.reshape(*length.shape, *[1] * (gradient.dim() - length.dim())) * gradient
-        moved = group.split(group.renormalize(group.compose(here.point, tau(step))))
+        moved = group.split(group.renormalize(group.compose(here.point, tau(_times(-length, direction)))))
         parts = [
-            torch.where(length.reshape(*length.shape, *[1] * (x.dim() - length.dim())) > 0, x, old)
-            for x, old in zip(moved, group.split(here.point), strict=True)
+            torch.where(_spread(length, x) > 0, x, old) for x, old in zip(moved, group.split(here.point), strict=True)
         ]
         try:
             trial = _Point(cost, group, group.join(parts)) if all(x.isfinite().all() for x in parts) else None

@@ -51,6 +51,18 @@ def test_a_scalar_cost_of_a_whole_batch(group, mode):
     assert group.distance(result.point, target).max() < 1e-7
 
 
+def test_memory_helps_an_ill_conditioned_problem():
+    stiffness, start = torch.logspace(0, 3, 8, dtype=F64), torch.randn(2, 8, dtype=F64)
+    plain, remembering = (
+        minimize(lambda x: (stiffness * x * x).sum(-1), start, Rn(8), memory=memory, max_iterations=70)
+        for memory in (0, 20)
+    )
+    assert remembering.converged.all()
+    assert not plain.converged.any()
+    assert remembering.point.abs().max() < 1e-8
+    assert (remembering.costs.diff(dim=0) <= 0).all()
+
+
 @pytest.mark.parametrize("raises", [False, True])
 def test_a_failed_trial_is_a_step_too_long(raises):
     def cost(x):

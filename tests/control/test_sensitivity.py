@@ -108,3 +108,14 @@ def test_the_adjoint_of_a_left_invariant_field_is_coadjoint_motion():
         system = lift(lambda t, g: xi, G)
         _, mu = odeint(system, (g0, mu0), T, system.group, step_size=0.02)
         assert_close(mu, G.exp(T.outer(xi)).mT @ mu0, 1e-8)
+
+
+def test_the_continuous_parameter_sensitivity_is_an_integral_along_the_adjoint():
+    (g0, _), weights, field, t = state(G), weights_for(G).requires_grad_(), field_on(G), torch.arange(9, dtype=F64) / 20
+    adjoint, options = AdjointSystem(field, G), {"args": (weights,), "method": "rk4"}
+    with torch.no_grad():
+        end = odeint(field, g0, t, G, **options)[-1]
+        g, mu = odeint(adjoint, (end, G.covector(end, -end.sin())), t.flip(0), adjoint.group, **options)
+    simpson = times(1, 4, 2, 4, 2, 4, 2, 4, 1) / 60
+    (integral,) = torch.autograd.grad(field(t.flip(0)[:, None], g, weights), weights, simpson[:, None] * mu)
+    assert_close(integral, parameter_sensitivity(field, cost_on(G), g0, t, G, parameters=weights, **options)[1], 1e-6)
