@@ -37,9 +37,7 @@ class Stopwatch(Callback):
         print(f"\n{torch.get_num_threads()} threads, {len(self.steps)} steps, {len(self.solves)} solves")
         print(f"solve, forward and backward: median {1e3 * solve:.2f} ms, mean {1e3 * mean(self.solves):.2f} ms")
         print(f"training step:               median {1e3 * step:.2f} ms, mean {1e3 * mean(self.steps):.2f} ms")
-        print(
-            f"ratio:                       median {step / solve:.2f},    mean {mean(self.steps) / mean(self.solves):.2f}"
-        )
+        print(f"ratio: of medians {step / solve:.2f}, of means {mean(self.steps) / mean(self.solves):.2f}")
         print(f"validation and checkpoints:  {1e3 * (median(self.epoch_ends) - step):.0f} ms an epoch")
 
 
