@@ -5,7 +5,7 @@ defaults:
   - override /model: quadrotor
   - override /solver: euler
 
-epochs: 12
+epochs: 6
 figures_every: 0
 data:
   batches_per_epoch: 500
@@ -15,6 +15,7 @@ loss:
 optimizer:
   lr: 0.01
   betas: [0.9, 0.99]
+  weight_decay: 2.0 # without it, the networks learn the training flights' shapes by heart
 trainer:
   gradient_clip_val: 1.0
 scorers:

@@ -2,7 +2,7 @@
 
 from typing import cast
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from liegrad.data.windows import State, Windows
 from liegrad.fields import LatentBodyField
@@ -21,6 +21,10 @@ class LatentModel(FieldModel):
         start, controls = field.prepare(self.to_group(first), inputs)
         pose, velocity, *_ = odeint(field, start, t, group=field.group, controls=controls, **self.solver)
         return self.from_group(pose, velocity)
+
+    def undecayed(self) -> list[nn.Parameter]:
+        """Weight decay spares the linear term, so it draws the field towards a linear one, not towards none."""
+        return [cast(LatentBodyField, self.field).linear]
 
     def normalize(self, windows: Windows) -> None:
         """Give the field the first two steps of the training windows."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -34,7 +34,7 @@ class RolloutModule(LightningModule):
         self,
         model: nn.Module,
         loss: nn.Module,
-        optimizer: Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer],
+        optimizer: Callable[[Iterable[Any]], torch.optim.Optimizer],
         schedule: Callable[[int], float] | None = None,
         config: Mapping[str, Any] | None = None,
         seed: int = 0,
@@ -55,8 +55,11 @@ class RolloutModule(LightningModule):
             return roll_out(self.model, Batch(batch.states.map(torch.clone), batch.t.clone(), inputs))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
         try:
-            optimizer = self._make_optimizer([parameter for parameter in self.parameters() if parameter.requires_grad])
+            optimizer = self._make_optimizer(parameters)
+            if optimizer.defaults.get("weight_decay") and hasattr(self.model, "undecayed"):
+                optimizer = self._make_optimizer(_decay_groups(parameters, cast(Any, self.model).undecayed()))
         except TypeError as error:
             raise ValueError(f"The optimizer config is wrong: {error}") from error
         self._rates = [group["lr"] for group in optimizer.param_groups]
@@ -122,6 +125,14 @@ class RolloutModule(LightningModule):
         values = {"loss": self.scores["loss"], **{f"error/{k}": error for k, error in self.scores["error"].items()}}
         for name, value in values.items():  # for Lightning's callbacks; it is the same in every process already
             self.log(f"{split}/{name}", value, logger=False, reduce_fx="max", sync_dist=True)
+
+
+def _decay_groups(parameters: list[nn.Parameter], undecayed: Iterable[nn.Parameter]) -> list[dict[str, Any]]:
+    exempt = set(undecayed)
+    return [
+        {"params": [parameter for parameter in parameters if parameter not in exempt]},
+        {"params": [parameter for parameter in parameters if parameter in exempt], "weight_decay": 0.0},
+    ]
 
 
 def _cause(predicted: State, batch: Batch) -> str:
