@@ -74,7 +74,8 @@ class Dashboard(Callback):
     def __init__(self, run: Run, windows: Mapping[str, Windows], figures_every: int) -> None:
         self._run, self._windows, self._figures_every = run, windows["val"], figures_every
         scored, parts = sorted(windows.keys() - {"train"}), self._windows.states.parts()
-        self._results = ["best/val/loss", *(f"best/{split}/error/{part}" for split in scored for part in parts)]
+        errors = [f"with_best/{split}/error/{part}" for split in scored for part in parts]
+        self._results = ["with_best/val/loss", *errors]
         self._begun = False
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:

@@ -142,16 +142,16 @@ def _report(
     scorers: Mapping[str, Callable[[nn.Module, Windows], Mapping[str, Any]]],
     step: int,
 ) -> dict[str, Any]:
-    """Score one set, and write its scalars and figures under best/."""
+    """Score one set, and write its scalars and figures under with_best/, which sorts after the curves."""
     scores = score(module.model, windows, module.loss)
-    callbacks.log_figures(run, f"best/{split}", module.model, windows, scores, step)
+    callbacks.log_figures(run, f"with_best/{split}", module.model, windows, scores, step)
     for name, scorer in scorers.items():
         with torch.no_grad():
             results = scorer(module.model, windows)
         scores[name] = {key: value for key, value in results.items() if not isinstance(value, Figure)}
         for key in results.keys() - scores[name].keys():
-            run.log_figure(f"best/{split}/{name}/{key}", results[key], step)
-    callbacks.log_scalars(run, f"best/{split}", scores, step)
+            run.log_figure(f"with_best/{split}/{name}/{key}", results[key], step)
+    callbacks.log_scalars(run, f"with_best/{split}", scores, step)
     return scores
 
 

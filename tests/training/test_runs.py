@@ -32,8 +32,10 @@ def assert_same_weights(one, other):
 def test_tensorboard_holds_scalars_figures_and_hyperparameters(recording):
     logged = events(recording[1])
     wanted = {"train/loss", "val/loss", "val/error/position", "val/group_defect", "val/equivariance_error"}
-    assert wanted | {"best/test/error/rotation", "best/test/baseline/rotation"} <= set(logged.Tags()["scalars"])
-    assert {"val/rollouts", "val/error_by_step", "best/test/rollouts"} <= set(logged.Tags()["images"])
+    assert wanted | {"with_best/test/error/rotation", "with_best/test/baseline/rotation"} <= set(
+        logged.Tags()["scalars"]
+    )
+    assert {"val/rollouts", "val/error_by_step", "with_best/test/rollouts"} <= set(logged.Tags()["images"])
     assert b"optimizer.lr" in logged.PluginTagToContent("hparams")["_hparams_/session_start_info"]
 
 
@@ -193,7 +195,7 @@ def test_scorers_and_training_without_the_test_set(tmp_path):
     scores = train(tmp_path, *TINY, "test=false", f"+scorers.mine={{_target_:{USER}.count_windows,_partial_:true}}")
     assert "test" not in scores
     assert scores["val"]["mine"] == {"windows": 5 * (9 - 4)}
-    assert "best/val/mine/picture" in events(tmp_path).Tags()["images"]
+    assert "with_best/val/mine/picture" in events(tmp_path).Tags()["images"]
     assert main(["train", f"resume={tmp_path}", "test=true"]) == 0
     assert metrics(tmp_path)["val"] == scores["val"]
     assert "test" in metrics(tmp_path)
