@@ -182,7 +182,7 @@ def _turned(g: Tensor, u: Tensor, c1: Tensor, c2: Tensor) -> Tensor:
     """g (I + c₁ hat(u) + c₂ hat(u)²). A row times hat(u) is that row crossed with u."""
     u = u.unsqueeze(-2)
     once = cross(g, u)
-    return g + (c1 * once).addcmul(c2, cross(once, u))
+    return g.addcmul(c1, once).addcmul(c2, cross(once, u))
 
 
 class _Cayley(_Curved):

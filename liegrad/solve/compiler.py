@@ -28,7 +28,7 @@ from liegrad.solve.capture import Captured, turn
 from liegrad.solve.errors import refusal
 from liegrad.solve.rewrites import rewrites
 from liegrad.solve.snapshot import comparable
-from liegrad.solve.tracing import Form, Tensors, Trace, symbolic_len
+from liegrad.solve.tracing import Form, Tensors, Trace, fit_for_tracing
 from liegrad.solve.transcript import Transcript, outline
 
 _log = logging.getLogger("liegrad")
@@ -253,7 +253,7 @@ class _Search:
             with ExitStack() as stack:
                 with _disable_current_modes():  # it looks at real values
                     stack.enter_context(snapshot.restored(stand_ins))
-                stack.enter_context(symbolic_len(snapshot.holders))
+                stack.enter_context(fit_for_tracing(snapshot.holders))
                 return work.function([stand_ins[id(x)] for x in self.leaves], *tensors[count:])
 
         try:

@@ -17,7 +17,7 @@ from liegrad.solve.charts import atlas_of
 from liegrad.solve.engine import coordinates_like
 from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.invariance import check_invariant
-from liegrad.solve.options import Options, SolverStats, checked_options
+from liegrad.solve.options import Options, SolverStats, options_for
 from liegrad.solve.problem import Inputs, Problem
 from liegrad.solve.pure import from_form
 from liegrad.solve.shortcut import solve_directly
@@ -82,7 +82,7 @@ def odeint(
 def _solve(
     field: Any, g0: Element, t: Any, group: Group, controls: Any, args: Any, stats: SolverStats | None, settings: Any
 ) -> Element:
-    options = checked_options(group, *settings)
+    options = options_for(group, *settings)
     solved = solve_directly(field, g0, t, controls, args, options, stats)
     if solved is not None:
         return solved

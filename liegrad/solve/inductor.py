@@ -1,8 +1,10 @@
 """From a trace to machine code, by Inductor, the compiler behind `torch.compile`."""
 
 import functools
+import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -41,6 +43,21 @@ def _as_tensor(size: int) -> Tensor:
     return torch.tensor(size, device="cpu")
 
 
+@contextmanager
+def _without_fallback_notes() -> Iterator[None]:
+    """Inductor logs a warning for each call that it leaves to PyTorch, such as a matrix exponential."""
+    log = logging.getLogger("torch._inductor.ir")
+
+    def keep(record: logging.LogRecord) -> bool:
+        return "c-shim" not in str(record.msg)
+
+    log.addFilter(keep)
+    try:
+        yield
+    finally:
+        log.removeFilter(keep)
+
+
 def build(trace: Trace, device: torch.device) -> Callable[[list[Any]], list[Tensor]]:
     """The graph as a function of a list of its arguments."""
     trace.remove_mutations(rewrites(device.type))
@@ -51,6 +68,7 @@ def build(trace: Trace, device: torch.device) -> Callable[[list[Any]], list[Tens
     tag = f"{torch.compiler.config.cache_key_tag} liegrad {scale}"
     context = torch._guards.TracingContext(trace.mode)
     with (
+        _without_fallback_notes(),
         config.patch(_SETTINGS),
         torch.compiler.config.patch(cache_key_tag=tag),
         torch._guards.tracing(context),

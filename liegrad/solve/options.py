@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from operator import is_
 from typing import Any
 
 from liegrad import groups
@@ -80,6 +81,21 @@ def checked_options(
         backend,
         invariant if any(invariant) else (),
     )
+
+
+_IMMUTABLE = {str, float, int, bool, type(None), Tableau}
+_latest: list[tuple[tuple[Any, ...], Options]] = []
+
+
+def options_for(*arguments: Any) -> Options:
+    """`checked_options`, skipped for the very objects of the last call. It is a twentieth of a small fused solve."""
+    for known, options in _latest:
+        if all(map(is_, arguments, known)):
+            return options
+    options = checked_options(*arguments)
+    if _IMMUTABLE.issuperset(map(type, arguments[1:])):
+        _latest[:] = [(arguments, options)]
+    return options
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:

@@ -15,7 +15,7 @@ from torch.fx import GraphModule
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv
 
-from liegrad.solve.reach import Holder
+from liegrad.solve.reach import Holder, ListHolder
 from liegrad.solve.transcript import contents
 
 Tensors = Sequence[Tensor | None]
@@ -129,8 +129,12 @@ def _len(x: Any) -> int:
 
 
 @contextmanager
-def symbolic_len(holders: Sequence[Holder]) -> Iterator[None]:
-    """In the functions among `holders`, `len(tensor)` is a symbol. The built-in would fix the batch size."""
+def fit_for_tracing(holders: Sequence[Holder]) -> Iterator[None]:
+    """In the user's functions `len(tensor)` is a symbol, and what they append to a log is taken off again.
+
+    The built-in `len` would fix the batch size, and a log would be left with tensors that have no values.
+    """
+    logs = [(h.place, len(h.place)) for h in holders if isinstance(h, ListHolder)]
     spaces = [h.owner.__globals__ for h in holders if isinstance(h.owner, types.FunctionType)]
     patched = {id(space): space for space in spaces if "len" not in space}.values()
     try:
@@ -140,3 +144,5 @@ def symbolic_len(holders: Sequence[Holder]) -> Iterator[None]:
     finally:
         for space in patched:
             space.pop("len", None)
+        for log, length in logs:
+            del log[length:]

@@ -261,6 +261,12 @@ def test_a_tensor_in_an_opaque_object_is_never_stale(builds):
         scale += 1
 
 
+def test_a_log_gets_only_real_tensors(builds):
+    log = []
+    assert_agree(lambda t, g: log.append(g) or g, LINE.random(3, dtype=DOUBLE), T, LINE)
+    assert {type(x) for x in log} == {torch.Tensor}
+
+
 def test_modes_that_it_does_not_serve_say_so():
     def solve(g0, **options):
         return odeint(lambda t, g: g, g0, T, LINE, backend="compiled", **options).sum()
