@@ -1,0 +1,84 @@
+"""The three measurements. Each yields rows, which are dicts that JSON can hold."""
+
+import tempfile
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from statistics import median
+
+import numpy as np
+
+from experiments.benchmark.worker import SCHEMES, Worker
+from experiments.benchmark.workload import Case, Workload
+
+OURS = ("fused", "compiled", "eager")
+_TURN = 0.1  # seconds that a solver keeps running before the next one has its turn
+
+
+def compare(cases, solvers, rounds, threads):
+    """Time, first call, memory, gradient error and distance from the group. The solvers take turns."""
+    with ExitStack() as stack:
+        workers = {name: stack.enter_context(Worker(name, threads)) for name in solvers}
+        for worker in workers.values():
+            worker("times", 0, 0)  # waits for its imports
+        for index, case in enumerate(cases):
+            if index and "compiled" in workers:  # like JAX, it compiles for the size in hand, and not an earlier one
+                workers["compiled"].close()
+                workers["compiled"] = stack.enter_context(Worker("compiled", threads))
+            references = {scheme: _reference(scheme, case) for scheme in {SCHEMES[name] for name in solvers}}
+            first = {name: worker("first", case) for name, worker in workers.items()}
+            turns = [{name: worker("times", _TURN, 2) for name, worker in workers.items()} for _ in range(rounds)]
+            for name, (seconds, gradients, rotation) in first.items():
+                exact, rotation = references[SCHEMES[name]], rotation.astype(np.float64)
+                yield asdict(case) | {
+                    "solver": name,
+                    "best_ms": 1e3 * min(min(turn[name]) for turn in turns),
+                    "median_ms": 1e3 * median(x for turn in turns for x in turn[name]),
+                    "first_call_s": seconds,
+                    "memory_mib": workers[name]("memory"),
+                    "gradient_error": float(np.linalg.norm(_flat(gradients) - exact) / np.linalg.norm(exact)),
+                    "defect": float(np.abs(rotation.mT @ rotation - np.eye(3)).max()),
+                }
+
+
+def _flat(gradients):
+    return np.concatenate([np.asarray(x).ravel() for x in gradients])
+
+
+def _reference(scheme, case):
+    from experiments.benchmark.in_torch import REFERENCES
+
+    return _flat(REFERENCES[scheme](Workload(case))()[0])
+
+
+def scaling(cases, solvers, rounds, threads):
+    """Our back ends at ten times the steps, and at ten times the batch."""
+    for name in (name for name in solvers if name in OURS):
+        with Worker(name, threads) as worker:
+            for case in cases:
+                row = asdict(case) | {"solver": name}
+                larger = {
+                    "steps_ms": replace(case, steps=10 * case.steps),
+                    "batch_ms": replace(case, batch=10 * case.batch),
+                }
+                for column, size in {"base_ms": case, **larger}.items():
+                    worker("first", size)
+                    # Long runs average over the machine's noise, so a short run's best would flatter it.
+                    row[column] = 1e3 * median(worker("times", rounds * _TURN, 2))
+                yield row
+
+
+def first_calls(cases, solvers, rounds, threads):
+    """The first call of a new process at batch 64: with empty caches, and with those that the first left."""
+    for name in (name for name in solvers if name in ("fused", "compiled")):
+        with tempfile.TemporaryDirectory() as folder:
+            # Inductor keeps its precompiled headers under TMPDIR, wherever its cache is.
+            caches = {"NUMBA_CACHE_DIR": folder, "TORCHINDUCTOR_CACHE_DIR": folder, "TMPDIR": folder}
+            for index, (method, steps) in enumerate({case.method: case.steps for case in cases}.items()):
+                row = {"solver": name, "method": method, "new_machine": index == 0}
+                for column in ("first_s", "later_s"):
+                    with Worker(name, threads, caches) as worker:
+                        row[column] = worker("first", Case(method, 64, 64, steps))[0]
+                yield row
+
+
+STUDIES = {"compare": compare, "scaling": scaling, "first-calls": first_calls}
