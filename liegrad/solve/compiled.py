@@ -54,7 +54,7 @@ class Steps:
         """
         atlas, n, invariant = self.atlas, self.factors, self.options.invariant
         g, end, cotangents = rest[:n], rest[n : 2 * n], rest[2 * n :]
-        totals: list[Tensor | None] = [None] * (2 + len(leaves))
+        totals: list[Any] = [None] * (2 + len(leaves))
         for_times = [torch.zeros_like(times[0])] * len(times)
         doubts: list[Tensor | None] = []
 

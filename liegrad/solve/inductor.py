@@ -70,7 +70,7 @@ def build(trace: Trace, device: torch.device) -> Callable[[list[Any]], list[Tens
     with (
         _without_fallback_notes(),
         config.patch(_SETTINGS),
-        torch.compiler.config.patch(cache_key_tag=tag),
+        torch.compiler.config.patch(cache_key_tag=tag),  # type: ignore[attr-defined]
         torch._guards.tracing(context),
         torch._inductor.virtualized.V.set_fake_mode(trace.mode),
         torch.no_grad(),

@@ -108,7 +108,7 @@ class Trace:
 
     def ties(self, index: int) -> list[int]:
         """The earlier symbols that the traced operations need this one to equal."""
-        now = [self.shapes.replace(x) if not isinstance(x, int) else None for x in self._symbols]
+        now: list[Any] = [self.shapes.replace(x) if not isinstance(x, int) else None for x in self._symbols]
         return [i for i in range(index) if now[i] is not None and now[i].is_Symbol and now[i] == now[index]]
 
     def conditions(self) -> Callable[[Sequence[int]], bool]:
