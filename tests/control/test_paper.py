@@ -1,5 +1,8 @@
 """The paper's discrete principle, and the three places where it gives wrong numbers as printed. SO(3), Δt = 0.1."""
 
+import re
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -108,3 +111,11 @@ def test_the_adjoint_hamiltonian_is_left_invariant_exactly_when_the_field_is():
     hamiltonian_flow(lambda g, mu: mu @ field(0, g.mT @ g, u), *start, T[:2], G, left_invariant=True)
     with pytest.raises(ValueError, match="changes with g"):
         hamiltonian_flow(lambda g, mu: mu @ field(0, g, u), *start, T[:2], G, left_invariant=True)
+
+
+def test_the_page_on_the_paper_names_tests_that_exist():
+    tests = Path(__file__).parents[1]
+    named = set(re.findall(r"`(test_\w+)`", (tests.parent / "docs/paper.md").read_text(encoding="utf-8")))
+    source = "".join(path.read_text(encoding="utf-8") for path in tests.rglob("test_*.py"))
+    assert named
+    assert named <= set(re.findall(r"^def (test_\w+)", source, re.MULTILINE))
