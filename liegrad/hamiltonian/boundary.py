@@ -128,7 +128,9 @@ class _Shooting:
         with torch.enable_grad():
             starts, shot, jacobian = self.newton(self.first_starts(guess), tolerance, iterations)
         if torch.is_grad_enabled():  # a residual whose graph leads to the user's tensors alone
-            shot = self.shoot(starts, torch.zeros_like(shot.residual))
+            linearized, shot = shot, self.shoot(starts, torch.zeros_like(shot.residual))
+            if shot.residual.requires_grad:
+                self._require_independent(linearized, jacobian)
         # One more Newton step, with the Jacobian as a constant: its derivative is the implicit function theorem's.
         pieces = self.shoot(starts, self.step(jacobian, shot.residual)).pieces
         g = [_joined(part) for part in zip(*(self.group.split(g) for g, _ in pieces), strict=True)]
@@ -142,12 +144,13 @@ class _Shooting:
     def _end(self, g: Element) -> Element:
         return self.group.join([x[-1] for x in self.group.split(g)])
 
-    @torch.no_grad()
     def first_starts(self, guess: Tensor) -> list[_State]:
         """g carries on from piece to piece, while μ goes from the guess to mu1 and so cannot run away."""
         starts, count = [(self.g0, guess)], len(self.cuts) - 1
         for piece in range(1, count):
-            starts.append((self._end(self._flow(piece - 1, starts[-1])[0]), guess.lerp(self.mu1, piece / count)))
+            # In grad mode, like every other call of h: whatever it caches here must have its graph.
+            end = self.group.split(self._end(self._flow(piece - 1, starts[-1])[0]))
+            starts.append((self.group.join([x.detach() for x in end]), guess.lerp(self.mu1.detach(), piece / count)))
         return starts
 
     def _shifted(self, starts: Sequence[_State], shift: Tensor) -> list[_State]:
@@ -190,6 +193,22 @@ class _Shooting:
         # g0 is no unknown and the last g has no condition: pairing the two makes the system square.
         jacobian[..., -1, :dim, 0, :dim] = torch.eye(dim, dtype=residual.dtype, device=residual.device)
         return jacobian.flatten(-2).flatten(-3, -2)
+
+    def _require_independent(self, shot: _Shot, jacobian: Tensor) -> None:
+        """The Jacobian was taken sample by sample. One more pass, with other weights for each, shows if that holds."""
+        residual, dim = shot.residual, self.group.dim
+        if residual.shape[:-2].numel() <= 1:
+            return
+        w = torch.arange(residual.numel(), dtype=residual.dtype, device=residual.device).sin().reshape(residual.shape)
+        w[..., -1, :dim] = 0  # the rows that only make the system square
+        found = sum(x for x in partials([residual], shot.shift, [w], retain_graph=True) if x is not None)
+        terms = w.flatten(-2).unsqueeze(-1) * jacobian
+        error = (terms.sum(-2).reshape(w.shape) - found).abs().max()
+        if error > torch.finfo(w.dtype).eps ** 0.5 * terms.abs().max():
+            raise RuntimeError(
+                "h or the force mixes the samples of a batch, so the gradient of solve_type2 would be wrong. Make the "
+                "samples independent. For bodies that interact, use Power."
+            )
 
     def step(self, jacobian: Tensor, residual: Tensor) -> Tensor:
         """Newton's shift."""

@@ -11,15 +11,17 @@ from liegrad.hamiltonian.step import Parts, Stage
 from liegrad.hamiltonian.system import Evaluate, partials
 
 
-def check_invariant(
-    group: Group, evaluate: Evaluate, stage: Stage, g: Parts, mu: Tensor, displaced: bool = False
-) -> None:
-    """Refuse a declared left-invariant h whose slope in g is not zero: here, or at a state in general position."""
+def probe_invariant(group: Group, evaluate: Evaluate, stage: Stage, g: Parts, mu: Tensor) -> None:
+    """`check_invariant` in general position: near the start, and near the identity, where rounding hides least."""
+    w = torch.arange(1, group.dim + 1, dtype=mu.dtype, device=mu.device).sin().expand_as(mu) / 3
+    for point in (group.exp(w), group.compose(group.exp(w), group.join(g))):
+        check_invariant(group, evaluate, stage, group.split(point), mu + w * mu.abs().amax(-1, True))
+
+
+def check_invariant(group: Group, evaluate: Evaluate, stage: Stage, g: Parts, mu: Tensor) -> None:
+    """Refuse a declared left-invariant h whose slope in g is more than rounding here."""
     if not mu.numel():
         return
-    if displaced:
-        w = torch.arange(1, group.dim + 1, dtype=mu.dtype, device=mu.device).sin()
-        g, mu = group.split(group.compose(group.exp(w / 3), group.join(g))), mu + w * mu.abs().amax(-1, True) / 3
     xi, slope = evaluate("both", stage.t, stage.control, mu, *g)
     reach = max(1.0, *(float(x.abs().max()) for x in g))  # far from the origin, terms that cancel are large
     if slope.abs().max() > 1000 * torch.finfo(mu.dtype).eps * reach**2 * xi.abs().max() * mu.abs().max():

@@ -123,7 +123,7 @@ def hamiltonian_flow(
 
 def _run(flow: Flow, caller: Caller) -> tuple[Tensor, ...]:
     flat = flatten(flow.schedule.inputs)
-    if torch.is_grad_enabled():
+    if torch.is_grad_enabled() and not torch.is_inference_mode_enabled():
         captured = Captured(caller)
         return captured.solve(lambda: LiePoissonAdjoint.apply(flow, captured, *flat, *captured.tensors))
     with outside_inference_mode(flow.system), turn() if flow.compiled else nullcontext():

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch._C import _functorch
 
 from liegrad.hamiltonian.backward import Adjoint
-from liegrad.hamiltonian.declarations import check_invariant, check_twice_differentiable
+from liegrad.hamiltonian.declarations import check_invariant, check_twice_differentiable, probe_invariant
 from liegrad.hamiltonian.forward import Chunk, Rollout
 from liegrad.hamiltonian.implicit import FixedPoint
 from liegrad.hamiltonian.schedule import Inputs, Schedule
@@ -67,7 +67,7 @@ class Flow:
             stage = self._first_stage()
             call("first", "values", stage.t, stage.control, inputs.mu, *inputs.g)  # shows every tensor that is in use
             if check is not None:
-                check(stage, inputs.g, inputs.mu, displaced=True)
+                probe_invariant(self.steps.group, evaluate, stage, inputs.g, inputs.mu)
             if self.compiled and captured is not None:
                 self._compile(captured, needs)
         rollout = Rollout(self.steps, self.schedule, self.solver, evaluate, call, self.potential, check)

@@ -4,9 +4,10 @@ import math
 
 import pytest
 import torch
+from torch.nn.utils import parametrize
 
 from liegrad import SE3, SO3, SU, Product, Rn, SolverError, odeint
-from liegrad.hamiltonian import hamiltonian_flow, solve_type2
+from liegrad.hamiltonian import MechanicalHamiltonian, hamiltonian_flow, solve_type2
 from tests.groups.zoo import assert_close, entries
 from tests.hamiltonian.systems import F64, coupled, drag, gradcheck, mechanical, numbers, state, times, top, weights_for
 
@@ -86,3 +87,19 @@ def test_failure_is_reported():
         solve_type2(top(), *state(G), [0, 0.5, 1], G, max_iterations=1)
     with pytest.raises(ValueError, match="segments must be"):
         solve_type2(top(), *state(G), [0, 1], G, segments=2)
+
+
+def test_samples_that_interact_are_refused_a_gradient():
+    stiffness = times(0.7).requires_grad_()
+    h = MechanicalHamiltonian(times(1), lambda x: stiffness * (x - x.mean(0)).square().sum(-1))
+    with pytest.raises(RuntimeError, match="mixes the samples"):
+        solve_type2(h, *state(Rn(1), 3), [0, 0.1, 0.2], Rn(1))
+
+
+def test_a_cached_parametrisation_keeps_its_gradient():
+    h, ends = MechanicalHamiltonian(torch.nn.Parameter(times(0.5))), state(Rn(1))
+    parametrize.register_parametrization(h, "inertia", torch.nn.Softplus())
+    with parametrize.cached():
+        x, _ = solve_type2(h, *ends, [0, 0.5, 1], Rn(1), segments=2)
+    exact = ends[0] + ends[1] / h.inertia
+    assert_close(*(torch.autograd.grad(end, list(h.parameters())) for end in (x[-1], exact)))

@@ -215,3 +215,9 @@ def test_a_declared_invariance_is_checked():
 
     with pytest.raises(ValueError, match="declared left_invariant"):
         hamiltonian_flow(wall, times(0), times(1), [0, 3], Rn(1), step_size=0.5, left_invariant=True)
+
+
+def test_a_false_invariance_is_caught_far_from_the_origin_in_float32():
+    start = SE3().from_parts(torch.eye(3), torch.tensor([1e3, 0, 0])), torch.tensor([0.1, 0.2, 0.3, 5, 0, 0])
+    with pytest.raises(ValueError, match="declared left_invariant"):
+        hamiltonian_flow(lambda g, mu: mu @ mu / 2 + 9.81 * g[2, 3], *start, [0, 0.1], SE3(), left_invariant=True)

@@ -10,7 +10,7 @@ from torch import nn
 from torch.autograd import forward_ad
 
 from liegrad import SE3, SO3, SU, Product, Rn
-from liegrad.hamiltonian import MechanicalHamiltonian, hamiltonian_flow
+from liegrad.hamiltonian import MechanicalHamiltonian, hamiltonian_flow, solve_type2
 from tests.groups.zoo import GROUPS, assert_close, retractions
 from tests.hamiltonian.systems import (
     F64,
@@ -186,6 +186,14 @@ def test_the_same_values_in_every_mode(mode):
         )
     assert_close(found, expected, 1e-6)
     assert found[1].dtype == torch.float32
+
+
+@pytest.mark.parametrize("solve", [hamiltonian_flow, solve_type2])
+def test_grad_mode_inside_inference_mode(solve):
+    arguments = plain(top()), *state(G), [0, 0.1], G
+    with torch.inference_mode(), torch.enable_grad():
+        found = solve(*arguments)
+    assert_close(found, solve(*arguments))
 
 
 def test_a_model_that_contains_a_flow_runs_under_torch_compile():
