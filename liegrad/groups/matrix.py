@@ -176,13 +176,12 @@ class MatrixGroup(Group):
         return self.inverse(h) @ g - eye_like(g)
 
     def _locate(self, g: Tensor) -> Tensor:
-        """A group element near g, found by Newton's method from its logarithm and, failing that, from other starts."""
-        start = self._principal_coordinates(g).nan_to_num(0, 0, 0)
-        best = self.identity(dtype=g.dtype, device=g.device).expand_as(g)
+        """A group element near g, by Newton's method from the logarithm at the identity or, failing that, elsewhere."""
+        best = start = self.identity(dtype=g.dtype, device=g.device).expand_as(g)
         error = largest_entry(self._offset(best, g))
         generator = torch.Generator().manual_seed(0)
         for _ in range(24):
-            h = self.exp(start)
+            h = start @ self.exp(self._principal_coordinates(self.inverse(start) @ g).nan_to_num(0, 0, 0))
             for _ in range(40):
                 step = self.vee(self._offset(h, g))
                 size = largest_entry(self.hat(step)).unsqueeze(-1)
@@ -193,7 +192,7 @@ class MatrixGroup(Group):
             best, error = torch.where((found < error)[..., None, None], h, best), torch.fmin(found, error)
             if not (error > ADMITTED_DEFECT).any():
                 break
-            start = 2 * torch.randn(start.shape, dtype=start.dtype, generator=generator, device="cpu").to(g.device)
+            start = self.exp(torch.randn(step.shape, dtype=step.dtype, generator=generator, device="cpu").to(g.device))
         return best
 
     def project(self, g: Tensor) -> Tensor:

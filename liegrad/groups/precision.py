@@ -2,26 +2,28 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _widened(x: Any) -> Any:
     return x.float() if isinstance(x, Tensor) and x.dtype in (torch.float16, torch.bfloat16) else x
 
 
-def at_own_precision(method: Callable[..., Any]) -> Callable[..., Any]:
+def at_own_precision(method: Function) -> Function:
     """`method` with autocast off. Half-precision arguments, as an autocast layer returns them, become float32."""
 
     @functools.wraps(method)
-    def exempt(self: Any, *args: Any, **kwargs: Any) -> Any:
+    def exempt(*args: Any, **kwargs: Any) -> Any:
         if torch._C._is_any_autocast_enabled():
             device = next((x.device.type for x in args if isinstance(x, Tensor)), None)
             if device is not None and torch.amp.is_autocast_available(device):
                 with torch.autocast(device, enabled=False):
-                    return method(self, *map(_widened, args), **kwargs)
-        return method(self, *args, **kwargs)
+                    return method(*map(_widened, args), **kwargs)
+        return method(*args, **kwargs)
 
-    return exempt
+    return cast(Function, exempt)

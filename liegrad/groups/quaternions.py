@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from liegrad.groups.constants import Constant
+from liegrad.groups.precision import at_own_precision
 from liegrad.groups.transforms import values
 from liegrad.groups.unitary import rotation_basis
 
@@ -31,6 +32,7 @@ def _shift(order: str) -> int:
     return int(order == "wxyz")
 
 
+@at_own_precision
 def from_quaternion(q: Tensor, *, order: Order) -> Tensor:
     """Rotations `(*batch, 3, 3)` from quaternions `(*batch, 4)` of any sign and any length but zero."""
     if q.shape[-1:] != (4,):
@@ -43,6 +45,7 @@ def from_quaternion(q: Tensor, *, order: Order) -> Tensor:
     return (outer @ _TO_MATRIX.like(outer)).unflatten(-1, (3, 3))
 
 
+@at_own_precision
 def to_quaternion(rotation: Tensor, *, order: Order) -> Tensor:
     """Unit quaternions `(*batch, 4)` with w ≥ 0 from rotations `(*batch, 3, 3)`."""
     if rotation.shape[-2:] != (3, 3):

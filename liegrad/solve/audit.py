@@ -22,6 +22,22 @@ OUT_OF_REACH = (
 next_node_number = torch._C._autograd._get_sequence_nr
 
 
+class Severed(torch.autograd.Function):
+    """`apply(x, *sources)`: a state whose history is not kept. Any gradient that asks for that history is an error."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, *sources: Tensor | None) -> Tensor:
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        raise RuntimeError(
+            "The loss uses a tensor that the field computed from the state and stored, such as a running penalty. The "
+            "solve keeps no graph for it. Integrate it as part of the state, with Product(group, Rn(1)), or use "
+            "adjoint='autograd'."
+        )
+
+
 class Audit:
     """Follows evaluations back to the `expected` tensors, and notices any other source of gradient.
 

@@ -34,11 +34,12 @@ class Caller:
     """`function`, under the autocast that is on when this is built, whatever is on when it is called.
 
     A function that takes `autograd.grad` of something fails where its inputs have no graph. After one such failure
-    it is always given inputs that require gradients, in grad mode.
+    it is always given inputs that require gradients, in grad mode. The first `spared` inputs are left as they are
+    unless it fails again, since they are often read as plain numbers.
     """
 
-    def __init__(self, function: Callable[..., Any], device: torch.device) -> None:
-        self.function, self.device = function, device
+    def __init__(self, function: Callable[..., Any], device: torch.device, spared: int = 0) -> None:
+        self.function, self.device, self.spared = function, device, spared
         self.autocast = torch.get_autocast_dtype(device.type) if _autocasting(device) else None
         self.differentiates = False
 
@@ -50,16 +51,22 @@ class Caller:
             return self._call(inputs)
 
     def _call(self, inputs: tuple[Any, ...]) -> Any:
-        if not self.differentiates:
+        while True:
             try:
-                return self.function(*inputs)
+                if not self.differentiates:
+                    return self.function(*inputs)
+                with torch.enable_grad():
+                    result = self.function(*inputs[: self.spared], *map(tracked, inputs[self.spared :]))
+                return result if torch.is_grad_enabled() else detached(result)
             except RuntimeError as error:
-                if "grad" not in str(error) or any(isinstance(x, Tensor) and transformed(x) for x in inputs):
+                hopeless = self.differentiates and not self.spared
+                if (
+                    hopeless
+                    or "grad" not in str(error)
+                    or any(isinstance(x, Tensor) and transformed(x) for x in inputs)
+                ):
                     raise
-                self.differentiates = True
-        with torch.enable_grad():
-            result = self.function(*map(tracked, inputs))
-        return result if torch.is_grad_enabled() else detached(result)
+                self.differentiates, self.spared = True, 0 if self.differentiates else self.spared
 
 
 def _autocasting(device: torch.device) -> bool:
@@ -74,6 +81,22 @@ def full_precision(device: torch.device) -> Iterator[None]:
             yield
     else:
         yield
+
+
+@contextmanager
+def one_code_path() -> Iterator[None]:
+    """Attention layers compute as they do for a gradient. Their inference kernels give other values under a mask."""
+    before = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(before)
+
+
+def recording_graphs() -> bool:
+    """Whether operations build a graph. In inference mode they do not, even under `enable_grad`."""
+    return torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
 
 
 def ordinary(x: Any) -> Any:

@@ -24,8 +24,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from liegrad.groups.transforms import transformed
-from liegrad.solve.audit import OUT_OF_REACH, Audit, next_node_number
-from liegrad.solve.caller import Caller, detached, outputs_of, tracked
+from liegrad.solve.audit import OUT_OF_REACH, Audit, Severed, next_node_number
+from liegrad.solve.caller import Caller, detached, one_code_path, outputs_of, tracked
 from liegrad.solve.snapshot import Moment, Snapshot, comparable, same_values
 
 Result = TypeVar("Result")
@@ -118,8 +118,8 @@ class Captured:
         return wanted <= self._candidates.keys() and not doubtful and not self.snapshot.stateful
 
     @contextmanager
-    def record(self, tensors: Sequence[Tensor], differentiable: bool) -> Iterator[Call]:
-        """The forward pass. `tensors` are as the Function received them; the results have no graph."""
+    def record(self, tensors: Sequence[Tensor], differentiable: bool, others: Sequence[Any] = ()) -> Iterator[Call]:
+        """The forward pass, whose results have no graph. `tensors` and `others` are the inputs of the Function."""
         self._moments, self._samples = {}, []
         audit = Audit(self._candidates)
         if self._fixed:
@@ -128,8 +128,9 @@ class Captured:
             if self.snapshot.notice_changes():
                 raise ReplayError
         else:
-            with torch.autograd.set_multithreading_enabled(False):  # so that graph nodes are numbered by this thread
-                yield self._sampled(self._recorder(audit, differentiable))
+            # Without worker threads, every graph node is numbered by this thread.
+            with torch.autograd.set_multithreading_enabled(False), one_code_path():
+                yield self._sampled(self._recorder(audit, differentiable, [*tensors, *others]))
             self._take_stock(audit)
             used = {id(x) for x in self.tensors}
             unused = {key: x for key, x in self._candidates.items() if key not in used and x.grad_fn is not None}
@@ -137,6 +138,10 @@ class Captured:
             self.snapshot.keep(x for key, x in self._candidates.items() if key not in used and x.grad_fn is None)
             self._candidates = {key: x for key, x in self._candidates.items() if key not in unused}
         self._values = [x.detach().clone() for x in tensors]
+        # A result may be a view of a parameter, which an optimiser is about to change.
+        self._samples = [
+            (key, inputs, [y.clone() for y in outputs_of(result)]) for key, inputs, result in self._samples
+        ]
 
     def _sampled(self, call: Call) -> Call:
         """`call`, keeping its first and its latest evaluation for a replay to check itself against."""
@@ -150,7 +155,7 @@ class Captured:
 
         return sampled
 
-    def _recorder(self, audit: Audit, differentiable: bool) -> Call:
+    def _recorder(self, audit: Audit, differentiable: bool, sources: Sequence[Any]) -> Call:
         stateful, carries = self.snapshot.stateful, self.snapshot.stores_values and differentiable
         # With every candidate already in use, the backward's audit is enough, and the forward needs no graphs.
         watchful = carries or not differentiable or len(self.tensors) < len(self._candidates)
@@ -160,18 +165,22 @@ class Captured:
                 self._moments[key] = self.snapshot.moment()
             if self._samples and not watchful:
                 return self.caller(*inputs)
-            result = self._watched(audit, inputs, carries)
+            result = self._watched(audit, inputs, sources if carries else None)
             if not self._samples:
                 self._take_stock(audit)
             return result
 
         return call
 
-    def _watched(self, audit: Audit, inputs: Sequence[Any], carries: bool) -> Any:
+    def _watched(self, audit: Audit, inputs: Sequence[Any], sources: Sequence[Any] | None) -> Any:
         with torch.enable_grad():
             inputs = [x.detach() if isinstance(x, Tensor) else x for x in inputs]
-            if carries:  # a value kept from one evaluation for the next then shows as a node from the past
-                inputs = [tracked(x).clone() if isinstance(x, Tensor) and x.dim() else x for x in inputs]
+            if sources is not None:  # a stored value then shows if a later evaluation, or the loss, computes with it
+                spared = self.caller.spared
+                inputs[spared:] = [
+                    Severed.apply(tracked(x), *sources) if isinstance(x, Tensor) and x.dim() else x
+                    for x in inputs[spared:]
+                ]
             first_node = next_node_number()
             result = self.caller(*inputs)
             audit.follow(outputs_of(result), inputs, first_node)
@@ -195,7 +204,7 @@ class Captured:
         stand_ins = {id(own): x for own, x in zip(self.tensors, tensors, strict=True) if x is not own}
         if not stand_ins.keys() <= self.snapshot.tensors.keys():
             raise RuntimeError(OUT_OF_REACH)
-        with turn(), self.snapshot.restored(stand_ins) as move_to:
+        with turn(), one_code_path(), self.snapshot.restored(stand_ins) as move_to:
 
             def call(key: Hashable, *inputs: Any) -> Any:
                 if self._moments:

@@ -74,7 +74,7 @@ class Compiler:
         self.snapshot.notice_changes()
         if self.snapshot.stateful:
             self.snapshot.rewind()
-            if self.snapshot.stores_values:
+            if self.snapshot.changes_objects:
                 reason = "the model changes an attribute or a buffer when it is called, as a counter or batch norm does"
             else:
                 reason = "the model draws random numbers, as dropout does"

@@ -11,7 +11,7 @@ from liegrad.groups import Element, Group
 from liegrad.groups.transforms import transforming
 from liegrad.solve.arguments import checked_controls, checked_field, checked_times
 from liegrad.solve.backends import fused_form_for, problem_for
-from liegrad.solve.caller import Caller, full_precision, ordinary, outside_inference_mode, tracked
+from liegrad.solve.caller import Caller, full_precision, ordinary, outside_inference_mode, recording_graphs, tracked
 from liegrad.solve.capture import Captured
 from liegrad.solve.charts import atlas_of
 from liegrad.solve.engine import coordinates_like
@@ -95,7 +95,7 @@ def _solve(
     like = coordinates_like(state)
     t = checked_times(t, batch, like)
     inputs = Inputs(t, checked_controls(controls, t, batch, like), state)
-    caller = Caller(checked_field(field, tuple(args), group, batch, like.dtype), device)
+    caller = Caller(checked_field(field, tuple(args), group, batch, like.dtype), device, spared=2)
     if options.invariant and not transforming():
         _check_declaration(caller, inputs, options)
     form = fused_form_for(field, tuple(args), inputs, options)
@@ -103,7 +103,7 @@ def _solve(
         problem, outputs = _solve_by_calls(caller, inputs, options)
     else:
         inputs = inputs._replace(tensors=form.tensors())
-        wanted = torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs.flat())
+        wanted = recording_graphs() and any(x is not None and x.requires_grad for x in inputs.flat())
         problem = Problem(options, from_form(form) if wanted else None, form)
         outputs = SymplecticAdjoint.apply(problem, *inputs.flat()) if wanted else problem.forward(inputs)
     if stats is not None:
@@ -115,7 +115,7 @@ def _solve_by_calls(caller: Caller, inputs: Inputs, options: Options) -> tuple[P
     def evaluate(key: Any, *arguments: Any) -> Tensor:
         return caller(*arguments)
 
-    if not torch.is_grad_enabled() and not transforming():
+    if not recording_graphs() and not transforming():
         with outside_inference_mode(caller.function):
             problem = problem_for(options, caller, None)
             return problem, problem.forward(problem.unflatten([ordinary(x) for x in inputs.flat()]), evaluate)

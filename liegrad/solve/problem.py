@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from liegrad.groups.transforms import values
 from liegrad.solve.adaptive import Controller
 from liegrad.solve.arguments import all_finite
 from liegrad.solve.caller import full_precision
 from liegrad.solve.checkpoints import Trail
 from liegrad.solve.eager import Chunk, EagerEngine, Stepper, chunk_length
 from liegrad.solve.engine import Engine, Evaluate, Plan, coordinates_like
-from liegrad.solve.errors import SolverError
+from liegrad.solve.failures import blow_up, check_on_group
 from liegrad.solve.form import FusedForm
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options, SolverStats
@@ -70,12 +69,9 @@ class Problem:
 
     def forward(self, inputs: Inputs, evaluate: Evaluate | None = None) -> tuple[Tensor, ...]:
         """The states at the times t, one tensor `(T, *batch, …)` for each factor. No graph is built."""
-        # A backward gets copies: it differentiates the solve that was run, whatever is changed meanwhile.
-        kept = [
-            x if x is None else x.detach().clone() if self.differentiable else x.detach()
-            for x in inputs.flat()[: 2 + len(inputs.state)]
-        ]
-        own = self._solved = self.unflatten(kept)
+        # Copies: a backward differentiates the solve that was run, whatever is changed meanwhile.
+        given = inputs.flat()[: 2 + len(inputs.state)]
+        own = self._solved = self.unflatten([x if x is None else x.detach().clone() for x in given])
         plan = self._plan(own)
         outputs = tuple(x.new_empty(len(own.t), *x.shape) for x in own.state)
         for output, x in zip(outputs, own.state, strict=True):
@@ -90,8 +86,10 @@ class Problem:
                 assert evaluate is not None
                 self._solve(plan, evaluate, own, outputs)
             else:
-                with self.field.record(inputs.tensors, self.differentiable) as call:
+                with self.field.record(inputs.tensors, self.differentiable, given) as call:
                     self._solve(plan, call, own, outputs)
+            if self.form is None:
+                check_on_group(plan, outputs)
         return outputs
 
     def _engine(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None, **backward: Any) -> Engine:
@@ -142,7 +140,7 @@ class Problem:
         elif len(plan.grid):
             engine.advance(state, 0, len(plan.grid), outputs, False)
         if not all_finite([x[-1] for x in outputs]):  # a state that is not finite never recovers
-            raise _blow_up(plan, outputs, engine)
+            raise blow_up(plan, outputs, engine)
 
     def backprop(self, inputs: Inputs, evaluate: Evaluate) -> tuple[Tensor, ...]:
         """The same steps as ordinary differentiable operations."""
@@ -158,7 +156,8 @@ class Problem:
                 reached += [state for index, state, _ in steps if plan.grid.output[index] >= 0]
         outputs = tuple(torch.stack(part) for part in zip(*reached, strict=True))
         if not all_finite(reached[-1]):
-            raise _blow_up(plan, outputs, None)
+            raise blow_up(plan, outputs, None)
+        check_on_group(plan, outputs)
         return outputs
 
     def ensure_solved(self, inputs: Inputs) -> Inputs:
@@ -209,25 +208,3 @@ class Problem:
         assert inputs is not None and self.field is not None
         with full_precision(inputs.state[0].device), self.field.replay() as (call, leaves):
             return variations(self._plan(inputs), call, inputs._replace(tensors=leaves), directions)
-
-
-def _blow_up(plan: Plan, outputs: Parts, engine: Engine | None) -> Exception:
-    """The error for outputs that are not finite, with the time of the first step to fail where that can be found."""
-    row = next(i for i in range(len(plan.t)) if not all_finite([x[i] for x in outputs]))
-    if row == 0:
-        return ValueError("g0 has entries that are not finite. Remove or replace those samples.")
-    steps = [k for k, interval in enumerate(plan.grid.interval.tolist()) if interval == row - 1]
-    first, last, state = steps[0], steps[-1], [x[row - 1] for x in outputs]
-    for k in steps if engine is not None and len(steps) > 1 else ():
-        state = engine.advance(state, k, k + 1, None, False)[0]  # type: ignore[union-attr,assignment]
-        if not all_finite(state):
-            first = last = k
-            break
-    before, after = (
-        values(plan.grid.times(plan.t, first, first + 1, [0])),
-        values(plan.grid.times(plan.t, last, last + 1, [1])),
-    )
-    return SolverError(
-        f"The state stopped being finite between t = {before.min():.9g} and t = {after.max():.9g}. The field returned "
-        "NaN or infinity there, or the steps are too long for it. Check the field and its inputs, or lower step_size."
-    )

@@ -23,7 +23,7 @@ class Pure:
     def bind(self, tensors: Sequence[Tensor]) -> Iterator[Call]:
         yield lambda *inputs: self.function(tensors, *inputs)
 
-    def record(self, tensors: Sequence[Tensor], differentiable: bool) -> AbstractContextManager[Call]:
+    def record(self, tensors: Sequence[Tensor], differentiable: bool, others: Any = ()) -> AbstractContextManager[Call]:
         self._values = [x.detach().clone() for x in tensors]
         return self.bind(self._values)
 

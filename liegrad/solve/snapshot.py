@@ -79,6 +79,7 @@ class Snapshot:
         self._lazy = [x for x in self.tensors.values() if nn.parameter.is_lazy(x)]
         self.keep(x for x in self.tensors.values() if not x.requires_grad)
         self._changing_holders: set[Holder] = set()
+        self._storing: set[Holder] = set()
         self._changing_tensors: set[int] = set()
         self._changing_sources: set[_Source] = set()
 
@@ -98,12 +99,17 @@ class Snapshot:
     @property
     def stateful(self) -> bool:
         """Whether evaluations are known to change anything."""
-        return bool(self._changing_holders or self._changing_tensors or self._changing_sources)
+        return self.changes_objects or bool(self._changing_sources)
+
+    @property
+    def changes_objects(self) -> bool:
+        """Whether they change more than the state of random number generators."""
+        return bool(self._changing_holders) or self.stores_values
 
     @property
     def stores_values(self) -> bool:
-        """Whether evaluations are known to leave anything behind that a later one could compute with."""
-        return bool(self._changing_holders or self._changing_tensors)
+        """Whether evaluations are known to leave tensors behind, which could be computed with later."""
+        return bool(self._storing or self._changing_tensors)
 
     def notice_changes(self) -> bool:
         """Mark all that differs from the snapshot as changing. Return whether any of that is news."""
@@ -117,8 +123,16 @@ class Snapshot:
         sources = {s for s, state in self._draws.items() if not same_values(s.get(), state)} - self._changing_sources
         self._changing_holders |= holders
         self._changing_tensors |= tensors
+        storing = {h for h in self.holders if h not in self._storing and self._gained_tensors(h)}
+        self._storing |= storing
         self._changing_sources |= sources
-        return bool(holders or tensors or sources)
+        return bool(holders or tensors or sources or storing)
+
+    def _gained_tensors(self, holder: Holder) -> bool:
+        new = holder.place[holder.length :] if isinstance(holder, ListHolder) else []
+        if holder in self._changing_holders:
+            new += [value for key, value in holder.read().items() if value is not holder.contents.get(key)]
+        return bool(new) and any(Reach(value).tensors.keys() - self.tensors.keys() for value in new)
 
     def _altered(self) -> dict[int, Tensor]:
         return {key: copy for key, copy in self._copies.items() if not same_values(self.tensors[key].detach(), copy)}
@@ -158,6 +172,7 @@ class Snapshot:
         ]
         found = [(holder, holder.read()) for holder in touched]
         draws = {source: source.get() for source in self._changing_sources}
+        lengths = [(holder.place, len(holder.place)) for holder in self._storing if isinstance(holder, ListHolder)]
         moving = [h for h in touched if h in self._changing_holders or _holds(h, self._changing_tensors)]
 
         def write(holder: Holder, contents: Mapping[Any, Any], replace: Callable[[Any], Any]) -> None:
@@ -178,6 +193,8 @@ class Snapshot:
         finally:
             for holder, contents in found:
                 holder.write(contents)
+            for collected, length in lengths:
+                del collected[length:]
             for source, state in draws.items():
                 source.set(state)
 

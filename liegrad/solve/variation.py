@@ -1,12 +1,15 @@
 """Forward mode: the discrete variational equation, carried along the steps. Nothing is stored but its outputs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
+from liegrad.groups.transforms import values
 from liegrad.solve.caller import tracked
 from liegrad.solve.eager import Stepper
 from liegrad.solve.engine import Evaluate, Plan
@@ -25,7 +28,7 @@ def jvp_by_vjp(
     """
     with torch.enable_grad():
         probes = {
-            i: torch.zeros_like(y, requires_grad=True)
+            i: torch.ones_like(y, requires_grad=True)
             for i, y in enumerate(outputs)
             if y is not None and y.requires_grad
         }
@@ -44,7 +47,31 @@ def gradients(
     if not pairs or not inputs:
         return [None] * len(inputs)
     ys, ws = zip(*pairs, strict=True)
-    return torch.autograd.grad(ys, inputs, ws, create_graph=create_graph, allow_unused=True)
+    with ExitStack() as hooks:
+        for node in _custom_nodes(ys, inputs) if create_graph else ():
+            hooks.enter_context(node.register_hook(_require_graph))
+        return torch.autograd.grad(ys, inputs, ws, create_graph=create_graph, allow_unused=True)
+
+
+def _custom_nodes(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> Iterator[Any]:
+    """The nodes of custom Functions between `inputs` and `outputs`."""
+    nodes, seen = [y.grad_fn for y in outputs], {None, *(x.grad_fn for x in inputs)}
+    for node in nodes:  # grows as it is walked
+        if node is not None and node not in seen:
+            seen.add(node)
+            nodes.extend(following for following, _ in node.next_functions)
+            if isinstance(node, BackwardCFunction):
+                yield node
+
+
+def _require_graph(results: Sequence[Tensor | None], cotangents: Sequence[Tensor | None]) -> None:
+    """Refuse a backward that leaves no graph: autograd would take its derivative for zero."""
+    cut = (x for x in results if x is not None and (not x.requires_grad or "Error" in type(x.grad_fn).__name__))
+    if any(w is not None and w.requires_grad for w in cotangents) and any(values(x).any() for x in cut):
+        raise RuntimeError(
+            "This derivative of the solve differentiates the backward of a custom Function, which is not "
+            "differentiable. Write that backward with PyTorch operations, without once_differentiable."
+        )
 
 
 def variations(plan: Plan, evaluate: Evaluate, inputs: "Inputs", directions: "Inputs") -> tuple[Tensor, ...]:

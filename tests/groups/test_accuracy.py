@@ -110,6 +110,18 @@ def test_a_users_group_admits_elements_that_have_no_logarithm():
         SL2.log(g)
 
 
+def test_a_users_group_admits_a_half_turn_far_from_the_origin():
+    group = MatrixGroup(SE3().hat(torch.eye(6)))
+    g = SE3().from_parts(torch.tensor([-1.0, -1, 1]).diag(), torch.tensor([100.0, 20, 0])).double()
+    assert_close(group.project(g), g, 1e-10)
+
+
+def test_quaternions_keep_their_precision_under_autocast():
+    g = SO3().random(5)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert_close(from_quaternion(to_quaternion(g, order="wxyz"), order="wxyz"), g, 1e-6)
+
+
 def test_three_dimensional_groups_are_the_closed_forms():
     assert SO(3) == SO3() and SE(3) == SE3()
     a, b = torch.randn(2, 3)

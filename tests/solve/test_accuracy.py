@@ -106,6 +106,16 @@ def test_a_field_that_is_not_finite_is_an_error_on_any_group(group, value):
         odeint(lambda t, g: torch.full((group.dim,), value if t > 1.2 else 0.1), group.identity(), [0, 1, 2], group)
 
 
+@torch.no_grad()
+def test_leaving_the_group_is_an_error():
+    with pytest.raises(SolverError, match="lower step_size"):
+        odeint(lambda t, g: torch.full((6,), 1e6), SO(4).identity(), [0, 1], SO(4))
+    g0 = SO3().identity()
+    with pytest.raises(SolverError, match="changes g in place"):
+        odeint(lambda t, g: g.mul_(2)[0], g0, [0, 1], SO3())
+    assert torch.equal(g0, SO3().identity())
+
+
 @pytest.mark.parametrize(
     ("group", "backend", "steps"),
     [(SO3(), "fused", 1_000_000), (SE3(), "fused", 200_000), (SO3(), "eager", 4000), (SU(3), "eager", 1000)],

@@ -61,6 +61,26 @@ def test_a_gradient_penalty(backend):
     assert_close(*found, 1e-10)
 
 
+def test_a_backward_that_is_not_differentiable_is_refused_where_it_would_count_as_zero():
+    class Sine(torch.autograd.Function):
+        forward = staticmethod(lambda x: x.sin())
+        setup_context = staticmethod(lambda ctx, inputs, output: ctx.save_for_backward(*inputs))
+
+        @staticmethod
+        @torch.autograd.function.once_differentiable
+        def backward(ctx, grad):
+            return grad * ctx.saved_tensors[0].cos()
+
+    def cost(w):
+        return odeint(lambda t, g: Sine.apply(g[2] * w), SO3().exp(torch.ones(3)), [0, 1], SO3()).sum()
+
+    w = torch.ones(3, requires_grad=True)
+    with pytest.raises(RuntimeError, match="once_differentiable"):
+        func.jvp(cost, (w,), (w,))
+    with pytest.raises(RuntimeError, match="once_differentiable"):
+        torch.autograd.grad(torch.autograd.grad(cost(w), w, create_graph=True)[0].sum(), w)
+
+
 def total(f):
     return lambda *x: f(*x).sin().sum()
 

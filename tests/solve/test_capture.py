@@ -163,6 +163,56 @@ def test_a_gradient_carried_between_evaluations_is_refused():
         odeint(field, start(G, 2), T, G)
 
 
+@pytest.mark.parametrize("kind", ["sum", "list", "late list"])
+def test_a_penalty_collected_inside_the_field_is_refused_and_a_log_is_not(kind):
+    net, g0 = Net(G), start(G, 2)
+    net.total, net.terms = 0, []
+
+    def field(t, g):
+        xi = net(t, g)
+        if kind == "sum":
+            net.total = net.total + xi.square().sum()
+        elif kind == "list" or t > 0.5:
+            net.terms.append(xi.square().sum())
+        return xi
+
+    gs = odeint(field, g0, T, G, method="euler")
+    with pytest.raises(RuntimeError, match=r"Product\(group, Rn\(1\)\)"):
+        torch.autograd.grad(sum(net.terms, net.total), net.layers[2].bias)
+    found = grads(G, gs, [g0])
+    assert len(net.terms) == {"sum": 0, "list": 3, "late list": 1}[kind]
+    assert_close(found, grads(G, loop(net, g0, T, G, "euler"), [g0]))
+
+
+def test_a_view_of_a_parameter_that_changes_after_the_forward():
+    w, g0 = torch.ones(3, **F64, requires_grad=True), start(G, 2)
+    gs, expected = (solve(lambda t, g: w.expand(2, 3), g0, T, G) for solve in (odeint, loop))
+    expected = grads(G, expected, [w])
+    w.detach().add_(1)
+    assert_close(grads(G, gs, [w]), expected)
+
+
+def test_masked_attention_in_eval_mode():
+    attention = nn.TransformerEncoder(nn.TransformerEncoderLayer(4, 2, 4, batch_first=True), 1).double().eval()
+    mask = torch.tensor([[False, False, True]] * 2)
+
+    def field(t, g):
+        return attention(nn.functional.pad(g, (0, 1)), src_key_padding_mask=mask)[..., 0]
+
+    assert_exact(field, list(attention.parameters()))
+
+
+def test_time_and_controls_stay_readable_by_numpy():
+    descent, g0, u = Descent("bare"), start(G), torch.ones(3, 1, **F64)
+    descent.calls = 0
+
+    def field(t, g, u):
+        descent.calls += 1
+        return descent(t, g, 1.0) * float(np.cos(t.numpy()) * u.numpy()[0])
+
+    assert_same_solve(G, *(solve(field, g0, T, G, controls=u) for solve in (odeint, loop)), [g0])
+
+
 def test_frozen_unused_and_shared_parameters():
     net = Net(G)
     net.unused, net.again = nn.Linear(2, 2), net.layers[2]
@@ -384,8 +434,9 @@ class Descent(nn.Module):
 def test_a_field_that_takes_a_gradient(style):
     field, g0, leaf = Descent(style), start(G, 2), torch.randn(2, 1, **F64, requires_grad=True)
     expected = loop(field, g0, T, G, args=(leaf,))
-    for mode in (torch.enable_grad, torch.no_grad, torch.inference_mode):
-        with mode():
+    on, off = torch.enable_grad, torch.no_grad
+    for outer, inner in ((on, on), (off, off), (torch.inference_mode, off), (torch.inference_mode, on)):
+        with outer(), inner():
             z = leaf * 1
             for adjoint in ("symplectic", "autograd"):
                 assert_close(odeint(lambda t, g: field(t, g, z), g0.detach() * 1, T * 1, G, adjoint=adjoint), expected)  # noqa: B023
