@@ -64,12 +64,13 @@ def test_a_gradient_penalty(backend):
 def test_a_backward_that_is_not_differentiable_is_refused_where_it_would_count_as_zero():
     class Sine(torch.autograd.Function):
         forward = staticmethod(lambda x: x.sin())
-        setup_context = staticmethod(lambda ctx, inputs, output: ctx.save_for_backward(*inputs))
+        jvp = staticmethod(lambda ctx, dx: dx * ctx.x.cos())
+        setup_context = staticmethod(lambda ctx, inputs, output: setattr(ctx, "x", inputs[0]))
 
         @staticmethod
         @torch.autograd.function.once_differentiable
         def backward(ctx, grad):
-            return grad * ctx.saved_tensors[0].cos()
+            return grad * ctx.x.cos()
 
     def cost(w):
         return odeint(lambda t, g: Sine.apply(g[2] * w), SO3().exp(torch.ones(3)), [0, 1], SO3()).sum()

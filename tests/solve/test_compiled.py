@@ -261,10 +261,11 @@ def test_a_tensor_in_an_opaque_object_is_never_stale(builds):
         scale += 1
 
 
-def test_a_log_gets_only_real_tensors(builds):
-    log = []
-    assert_agree(lambda t, g: log.append(g) or g, LINE.random(3, dtype=DOUBLE), T, LINE)
-    assert {type(x) for x in log} == {torch.Tensor}
+def test_a_field_that_collects_tensors_is_refused(builds):
+    terms = []
+    with pytest.raises(ValueError, match="changes an attribute"):
+        odeint(lambda t, g: terms.append(g.square()) or g, LINE.random(3, dtype=DOUBLE), T, LINE, backend="compiled")
+    assert not terms
 
 
 def test_modes_that_it_does_not_serve_say_so():
