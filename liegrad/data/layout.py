@@ -9,6 +9,7 @@ from pathlib import Path
 
 from liegrad.data.cells import is_comment, is_missing, is_number
 from liegrad.data.errors import DataError, NoPosesError
+from liegrad.data.motive import HEADER_LINES, motive_header
 from liegrad.data.names import fold, has_orientation, has_position, parse_name
 from liegrad.data.options import Options
 from liegrad.data.units import unit_of
@@ -72,12 +73,14 @@ def find_layout(path: Path, lines: list[str], options: Options) -> Layout:
     least = numeric[-1] + 1
     head = lines[:_LONGEST_PREAMBLE]
     first = next((i for i, line in enumerate(head) if _is_data(line, delimiter, numeric)), len(head))
+    if exported := motive_header([split(line[:100_000], delimiter) for line in lines[:HEADER_LINES]]):
+        first = exported[1]
     if first == len(lines):
         raise _no_table(path, lines, sample)
     top = [split(line, delimiter)[0] for line in lines[first : first + 5] if _is_data(line, delimiter, numeric)]
     counted = all(cell.isdecimal() and len(cell) < 10 for cell in top) and len(top) > 1
     counted = counted and [int(cell) - int(top[0]) for cell in top] == list(range(len(top)))
-    header, start = _header(path, lines[:first], delimiter, width, least, counted, options)
+    header, start = exported or _header(path, lines[:first], delimiter, width, least, counted, options)
     width = max(width, len(header))
     blank = frozenset(i for i in range(width) if i >= len(columns) or not any(columns[i]))
     header += [""] * (width - len(header)) if header else []
