@@ -183,7 +183,8 @@ def _dates(table: Table, column: int, date_format: str | None) -> Clock:
     except (ValueError, re.error) as error:
         raise DataError(f"{table.path}: cannot read the dates in column {name}: {error}. Check date_format.") from None
     ticks, known = readings[0]
-    example = "Set date_format, for example '%d/%m/%Y %H:%M:%S.%f'."
+    mark = "," if re.search(r":\d\d,\d", cells[first]) else "."
+    example = f"Set date_format, for example '%d/%m/%Y %H:%M:%S{mark}%f'."
     if not known.any():
         raise table.error(first, f"cannot read the date {cells[first]!r} in column {name}. {example}")
     if any(other.sum() == known.sum() and (stamps != ticks).any() for stamps, other in readings[1:]):

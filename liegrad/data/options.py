@@ -18,6 +18,8 @@ VECTORS = ("position", "velocity", "angular_velocity")
 WIDTHS = {"time": (1, 2), "trajectory": (1,), "quaternion": (4,), "matrix": (9, 12, 16)} | dict.fromkeys(
     ("rotation_vector", "euler", *VECTORS), (3,)
 )
+# Their values are full of what YAML and Hydra take for syntax, so a command line passes them on as they stand.
+LITERAL_OPTIONS = ("where", "times", "pattern", "date_format", "delimiter", "decimal")
 _CHOICES = {
     "format": ("tum", "euroc", "kitti", "csv", "npz"),
     "quaternion_order": ("xyzw", "wxyz"),

@@ -54,13 +54,18 @@ def without(trajectories: Sequence[Trajectory], held_out: Sequence[Trajectory]) 
     return [one for one in trajectories if _fingerprint(one) not in taken]
 
 
+def digest(trajectories: Sequence[Trajectory]) -> str:
+    """A hash of the motions in this order, whatever their files are called."""
+    return hashlib.sha256("".join(map(_fingerprint, trajectories)).encode()).hexdigest()
+
+
 def _fingerprint(trajectory: Trajectory) -> str:
     """A hash of the poses and inputs, rounded so that machines that differ in the last bit agree."""
-    digest = hashlib.sha256()
+    hashed = hashlib.sha256()
     for part in (trajectory.rotation, trajectory.position, trajectory.inputs):
         if part is not None:
-            digest.update((part.detach().cpu() * 2**16).round().long().numpy().tobytes())
-    return digest.hexdigest()
+            hashed.update((part.detach().cpu() * 2**16).round().long().numpy().tobytes())
+    return hashed.hexdigest()
 
 
 def _samples(pieces: Sequence[Trajectory], start: int, stop: int) -> list[Trajectory]:

@@ -87,7 +87,7 @@ class Table(ABC):
         """As `find`, but an absent column is an error that names the option which asked for it."""
         if found := self.find(name):
             return found
-        hint = suggestion(name, self.names)
+        hint = f" Several names go in brackets: [{name}]." if "," in name else suggestion(name, self.names)
         raise DataError(
             f"{self.path}: no column {name!r}, which {option} asks for.{hint} "
             f"The columns are {listing(self.names, 8 if hint else 60)}.{self.advice}"

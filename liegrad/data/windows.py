@@ -85,7 +85,7 @@ class Windows:
             longest = max((usable_steps(trajectory) for trajectory in trajectories), default=0)
             raise DataError(
                 f"No window of {horizon} steps fits: the longest unbroken stretch has {max(longest, 0)} steps. "
-                "Shorten the horizon, or give more data."
+                + ("Shorten the horizon, or give more data." if longest > 0 else "Give a longer recording.")
             )
         check_alike(self.trajectories)
         self.horizon, self.dtype = horizon, dtype

@@ -72,6 +72,8 @@ class Dashboard(Callback):
     """Writes scalars and figures to the run's TensorBoard, and the scalars to any loggers of the trainer too."""
 
     def __init__(self, run: Run, windows: Mapping[str, Windows], figures_every: int) -> None:
+        if figures_every is not None and not (isinstance(figures_every, int) and figures_every >= 0):
+            raise ValueError(f"figures_every must be a whole number of epochs, 0 or more, got {figures_every!r}.")
         self._run, self._windows, self._figures_every = run, windows["val"], figures_every
         scored, parts = sorted(windows.keys() - {"train"}), self._windows.states.parts()
         errors = [f"with_best/{split}/error/{part}" for split in scored for part in parts]

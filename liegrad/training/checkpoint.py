@@ -38,6 +38,8 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The contents of a checkpoint, or of a run folder's best one, with its format checked."""
     file = Path(path).expanduser()
     if file.is_dir():
+        if not (file / "checkpoints").is_dir() and (run := latest_run_in(file)):
+            raise FileNotFoundError(f"{file} is a folder of runs. Give one of them, such as the latest: {run}")
         file = file / "checkpoints" / "best.ckpt"
     if not file.is_file():
         raise FileNotFoundError(f"There is no checkpoint at {file}. Give a .ckpt file or the folder of a run.")
@@ -54,6 +56,12 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     if (found := checkpoint["liegrad"].get("format")) != FORMAT:
         raise ValueError(f"{file} has checkpoint format {found}, and this liegrad reads {FORMAT}. Upgrade liegrad.")
     return checkpoint
+
+
+def latest_run_in(folder: Path) -> Path | None:
+    """The run that was written to last, of those one or two levels below ``folder``."""
+    records = [*folder.glob("*/run.json"), *folder.glob("*/*/run.json")]
+    return max(records, key=lambda record: record.stat().st_mtime).parent if records else None
 
 
 def restore(checkpoint: Mapping[str, Any], trust: str | Collection[str] = ()) -> nn.Module:

@@ -18,7 +18,9 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 import liegrad.data
+from liegrad.data.options import LITERAL_OPTIONS
 from liegrad.solve import SolverError
+from liegrad.training.mistakes import reworded
 
 _MISTAKES = (ValueError, OSError, FloatingPointError, SolverError, HydraException, OmegaConfBaseException, YAMLError)
 _OPTIONS_HELP = "options of liegrad.data.read, such as rate=10, 'inputs=[u1,u2]' or columns.time=stamp"
@@ -66,6 +68,8 @@ def _dispatch(arguments: list[str]) -> None:
     for output in (output for output in outputs if output.exists()):
         if output.resolve() in (parsed.data.resolve(), parsed.checkpoint.resolve()):
             raise FileExistsError(f"{output} is an input of this command. Choose another --output.")
+        if output.is_dir():
+            raise IsADirectoryError(f"{output} is a folder. Give --output the name of a file.")
         if not parsed.overwrite:
             raise FileExistsError(f"{output} exists. Choose another --output, or pass --overwrite.")
     trained = inference.Trained.open(parsed.checkpoint, parsed.data, options, parsed.trust)
@@ -90,7 +94,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         add = command.add_argument
         if name != "inspect":
             add("checkpoint", type=_path, help="a .ckpt file, or a run folder for its best checkpoint")
-        add("data", type=_path, help="a data file or a folder of them")
+        add("data", type=lambda text: _path(text.removeprefix("data.path=")), help="a data file or a folder of them")
         add("options", nargs="*", default=[], metavar="KEY=VALUE", help=_OPTIONS_HELP)
         add("--config", type=_path, metavar="YAML", help="a data or experiment config to take `read` options from")
         if name != "inspect":
@@ -132,7 +136,18 @@ def _start(text: str) -> str:
 def _read_options(file: Path | None, assignments: Sequence[str]) -> dict[str, Any]:
     if stray := [assignment for assignment in assignments if "=" not in assignment]:
         raise ValueError(f"Expected KEY=VALUE, got {stray[0]!r}. For several files, give their folder.")
-    options = OmegaConf.from_dotlist([assignment.lstrip("+").removeprefix("data.read.") for assignment in assignments])
+    options = OmegaConf.create()
+    for assignment in assignments:
+        key, _, value = assignment.lstrip("+").removeprefix("data.read.").partition("=")
+        in_yaml = value in ("", "null") or value[0] + value[-1] in ("[]", "''", '""')
+        if key in LITERAL_OPTIONS and not in_yaml:
+            options[key] = value
+            continue
+        try:
+            options.merge_with_dotlist([f"{key}={value}"])
+        except YAMLError:
+            example = """\"inputs=['motor_?', '*_cmd']\""""
+            raise ValueError(f"Cannot read {assignment!r}. Close every bracket, and quote names: {example}") from None
     if file is not None:
         config = OmegaConf.load(file)
         saved = OmegaConf.select(config, "data.read", default=OmegaConf.select(config, "read"))
@@ -150,7 +165,7 @@ def _explain(error: BaseException) -> str | None:
         return str(error).split("\nConfig search path")[0].strip()
     # Lightning is matched by name, so that the commands that do without it need not import it.
     if isinstance(error, _MISTAKES) or type(error).__name__ == "MisconfigurationException":
-        return str(error).strip() or str(error.__cause__)
+        return reworded(str(error).strip()) or str(error.__cause__)
     return None
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from liegrad.data import DataError, Trajectory
 from liegrad.data.jitter import shifted_inputs
+from liegrad.data.splits import digest
 from liegrad.data.windows import Batch, Windows, check_alike, usable_steps
 
 log = logging.getLogger(__name__)
@@ -82,6 +83,7 @@ class WindowDataModule(LightningDataModule):
         self.planned_batches = epochs * self.batches_per_epoch
         self.val_windows, self.seed, self.input_jitter = val_windows, seed, input_jitter
         self.drawn = 0
+        self.digest = digest([*sets["train"], *sets.get("val", ())])
 
     def train_dataloader(self) -> "_Batches":
         if self.batch_size < self._place[1]:
@@ -101,7 +103,7 @@ class WindowDataModule(LightningDataModule):
         return batch if batch.t.device == device else batch.to(device)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"drawn": self.drawn}
+        return {"drawn": self.drawn, "digest": self.digest}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.drawn = state_dict["drawn"]

@@ -1,6 +1,8 @@
 """The default task: fit a model to windows of trajectories, and score its best checkpoint."""
 
+import inspect
 import logging
+import shlex
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -12,6 +14,7 @@ from lightning.pytorch import Trainer, seed_everything
 from matplotlib.figure import Figure
 from torch import nn
 
+from liegrad.data.options import suggestion
 from liegrad.data.windows import Windows
 from liegrad.solve import SolverError
 from liegrad.training import callbacks
@@ -38,7 +41,9 @@ def fit(run: Run) -> dict[str, Any]:
     checkpoints = callbacks.Checkpoints(run, settings["monitor"], data.windows["val"].states.parts())
     trainer = _prepare_trainer(run, data, checkpoints)
     if resuming:
-        run.first_step = read_checkpoint(last)["global_step"] + 1
+        saved = read_checkpoint(last)
+        _check_same_data(saved, data, settings["data"]["path"])
+        run.first_step = saved["global_step"] + 1
         log.info("Resuming after step %d.", run.first_step - 1)
     log.info("Windows: %s.", ", ".join(f"{len(windows)} {name}" for name, windows in data.windows.items()))
     try:
@@ -54,7 +59,7 @@ def fit(run: Run) -> dict[str, Any]:
         ) from error
     except SystemExit:  # Lightning's answer to Ctrl-C and SIGTERM
         if last.exists():
-            log.info("Stopped. Carry on with resume=%s", run.path)
+            log.info("Stopped. Carry on with resume=%s", shlex.quote(str(run.path)))
         raise
     if not run.main:
         return {}
@@ -82,6 +87,10 @@ def prepare_data(run: Run) -> WindowDataModule:
     """Read or simulate the data, and note in the config what it turned out to hold."""
     config = run.config
     options = _instantiate(run.settings()["data"])
+    known = {*_SOURCE_KEYS, *inspect.signature(WindowDataModule).parameters} - {"sets", "epochs", "seed", "dtype"}
+    if unknown := sorted(options.keys() - known):
+        hint = suggestion(unknown[0], known) or " The reader's options go under data.read."
+        raise ValueError(f"Unknown key data.{unknown[0]}.{hint}")
     if config.dtype not in (None, *DTYPES):
         raise ValueError(f"Unknown dtype {config.dtype!r}. Choose one of {', '.join(DTYPES)}.")
     if str(config.trainer.get("precision")).startswith("64"):
@@ -112,6 +121,15 @@ def prepare_module(settings: Mapping[str, Any], data: WindowDataModule, resuming
     steps = data.planned_batches / settings["trainer"].get("accumulate_grad_batches", 1)
     schedule = settings["schedule"] and partial(_scheduled, _instantiate(settings["schedule"]), steps)
     return RolloutModule(model, loss, _instantiate(settings["optimizer"]), schedule, settings, settings["seed"])
+
+
+def _check_same_data(checkpoint: Mapping[str, Any], data: WindowDataModule, path: str | None) -> None:
+    """Other data has another split, so held-out motion may have been trained on, and the best score means nothing."""
+    if path is not None and checkpoint[type(data).__name__].get("digest", data.digest) != data.digest:
+        raise ValueError(
+            f"{path} does not hold the data that this run was trained on. Resume with data.path= set to that data, "
+            "or start a new run from these weights with init_from=."
+        )
 
 
 def _scheduled(schedule: Callable[[float], float], steps: float, step: int) -> float:

@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import logging
+import math
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,11 +13,14 @@ from torch import Tensor, nn
 
 import liegrad.data
 from liegrad.data import DataError, Trajectory
+from liegrad.data.options import ORIENTATIONS
 from liegrad.data.windows import State, Windows, usable_steps
 from liegrad.training.checkpoint import read_checkpoint, restore
 from liegrad.training.plots import prediction_figure
 from liegrad.training.run import FORMAT, write_atomically
 from liegrad.training.scores import roll_out, score, table
+
+log = logging.getLogger(__name__)
 
 _ROLLOUTS_AT_ONCE = 1024
 
@@ -37,7 +42,14 @@ class Trained:
         saved = {key: value for key, value in config["data"]["read"].items() if key not in ("times", "pattern")}
         if config["layout"]["inputs"]:
             saved["inputs"] = config["layout"]["input_names"]  # by name, so their order in the file does not matter
-        trajectories = liegrad.data.read(path, **(saved | dict(options)))
+        if options.get("times"):
+            saved.pop("rate", None)
+        merged = _overridden(saved, options)
+        if kept := [f"{key}={value}" for key, value in merged.items() if value and value != options.get(key)]:
+            log.info("Reading with the checkpoint's %s. KEY=null drops an option.", ", ".join(kept))
+        if saved.get("rate") and "rate" not in options:
+            _check_rate(path, merged)
+        trajectories = liegrad.data.read(path, **merged)
         model = restore(contents, trust).double()
         return cls(model, [_conform(one, config["layout"]) for one in trajectories], config["data"]["horizon"])
 
@@ -97,6 +109,30 @@ def predict(trained: Trained, horizon: int | None, start: str | None, output: Pa
 def plot_path(output: Path) -> Path:
     """Where the plot of a prediction goes."""
     return output.with_suffix(".png")
+
+
+def _overridden(saved: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """``columns.time=stamp`` replaces that role alone, and an orientation replaces one of any kind."""
+    merged = {**saved, **options}
+    for key in ("columns", "scale"):
+        if isinstance(old := saved.get(key), Mapping) and isinstance(new := options.get(key), Mapping):
+            replaced = ORIENTATIONS if key == "columns" and any(map(new.get, ORIENTATIONS)) else ()
+            merged[key] = {role: value for role, value in old.items() if role not in replaced} | dict(new)
+    return merged
+
+
+def _check_rate(path: Path, options: Mapping[str, Any]) -> None:
+    """The rate of a training file that had no stamps must not overrule another file's own."""
+    try:
+        report = liegrad.data.inspect(path, **{**options, "rate": None})
+    except DataError:
+        return
+    for file in report.files:
+        if not math.isclose(file.rate, float(options["rate"]), rel_tol=0.02):
+            raise DataError(
+                f"{file.path} is stamped at {file.rate:.4g} Hz, but the model's data was read with "
+                f"rate={options['rate']}. Add rate=null to use the stamps, or rate=HZ to replace them."
+            )
 
 
 def _conform(trajectory: Trajectory, layout: Mapping[str, Any]) -> Trajectory:

@@ -2,6 +2,8 @@
 
 import logging
 import os
+import re
+import shlex
 import sys
 from collections.abc import Sequence
 from datetime import datetime
@@ -17,6 +19,8 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from liegrad.data.options import LITERAL_OPTIONS
+from liegrad.training.mistakes import check_arguments, check_keys
 from liegrad.training.run import Run, check_vacant, flatten, holds_run, read_record
 
 log = logging.getLogger(__name__)
@@ -25,7 +29,9 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 _PATH_KEYS = ("run_dir", "resume", "init_from", "data.path")
-_TEXT_KEYS = (*_PATH_KEYS, "data.read.where", "data.read.times")
+_SET_KEYS = ("data.train", "data.val", "data.test")
+_TEXT_KEYS = (*_PATH_KEYS, *_SET_KEYS, *(f"data.read.{option}" for option in LITERAL_OPTIONS))
+_COMMA_KEYS = ("data.read.date_format", "data.read.delimiter", "data.read.decimal")  # a comma there starts no sweep
 _GROUPS = ("experiment", "data", "model", "solver", "optimizer", "trainer")
 _MAY_CHANGE_ON_RESUME = (
     *("trainer", "epochs", "test", "figures_every", "scorers", "schedule", "optimizer.lr", "data.path"),
@@ -35,9 +41,12 @@ _MAY_CHANGE_ON_RESUME = (
 
 def train(arguments: Sequence[str]) -> None:
     """Run the experiment, or the sweep, that Hydra's command-line ``arguments`` describe."""
+    check_arguments(arguments, CONFIGS)
     sweep = bool({"-m", "--multirun"} & set(arguments))
     given = dict(argument.lstrip("+").partition("=")[::2] for argument in arguments if "=" in argument)
     paths = {key: given[key].strip("'\"") for key in _PATH_KEYS if given.get(key, "null") != "null"}
+    if empty := [key for key, path in paths.items() if not path]:  # as from an unset shell variable
+        raise ValueError(f"{empty[0]}= is empty. Give a path, or . for the working directory.")
     arguments = [_for_hydra(argument, sweep) for argument in arguments]
     folder = _folder_to_resume(paths, sweep)
     record = None if folder is None else read_record(folder)
@@ -82,6 +91,7 @@ def train(arguments: Sequence[str]) -> None:
 
 def _run(config: DictConfig, resumed: Path | None, overrides: list[str]) -> float | None:
     """Run one job. Returns the validation loss, if there is one, for Hydra's optimising sweepers."""
+    check_keys(config, CONFIGS)
     if missing := OmegaConf.missing_keys(config):
         raise ValueError(f"The experiment {config.name} needs {' '.join(f'{key}=...' for key in sorted(missing))}")
     if not isinstance(config.seed, int) or not 0 <= config.seed < 2**32:
@@ -101,7 +111,7 @@ def _run(config: DictConfig, resumed: Path | None, overrides: list[str]) -> floa
         if run.main:
             run.save_config()
             run.save_metrics(metrics)
-            print(f"Curves and figures: tensorboard --logdir {path}")
+            print(f"Curves and figures: tensorboard --logdir {shlex.quote(str(path))}")
     return metrics["val"].get("loss") if isinstance(metrics.get("val"), dict) else None
 
 
@@ -126,9 +136,14 @@ def _for_hydra(argument: str, sweep: bool) -> str:
     key, _, value = argument.partition("=")
     if key.startswith("data.read."):
         key, argument = f"++{key}", f"++{argument}"
-    if key.lstrip("+") not in _TEXT_KEYS or value in ("", "null") or value[0] in "'\"[" or "${" in value:
+    name = key.lstrip("+")
+    if name not in _TEXT_KEYS or value in ("", "null") or value[0] in "'\"" or "${" in value:
         return argument
-    if sweep and "," in value and not Path(value).exists():
+    if name not in _PATH_KEYS and value[0] + value[-1] == "[]":
+        return argument
+    if name in _SET_KEYS and re.fullmatch(r"[-+]?[\d.]+(e-?\d+)?|[Ff]alse", value):
+        return argument
+    if sweep and "," in value and name not in _COMMA_KEYS and not Path(value).exists():
         return argument
     return f"{key}={_in_quotes(value)}"
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from importlib.metadata import version
@@ -10,6 +11,8 @@ from typing import IO, TYPE_CHECKING, Any, cast
 
 from filelock import FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
+
+from liegrad.training.checkpoint import latest_run_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -129,7 +132,8 @@ def holds_run(path: Path) -> bool:
 def check_vacant(path: Path) -> None:
     """Raise FileExistsError if a new run in ``path`` could overwrite anything."""
     if holds_run(path):
-        raise FileExistsError(f"{path} holds a run already. Carry it on with resume={path}, or choose another run_dir.")
+        again = f"resume={shlex.quote(str(path))}"
+        raise FileExistsError(f"{path} holds a run already. Carry it on with {again}, or choose another run_dir.")
     if path.is_file():
         raise FileExistsError(f"{path} is a file. Choose a folder as run_dir.")
     for name in ("config.yaml", "metrics.json", "multirun.yaml", "checkpoints"):
@@ -140,7 +144,8 @@ def check_vacant(path: Path) -> None:
 def read_record(path: Path) -> dict[str, Any]:
     """The contents of a run's run.json."""
     if not holds_run(path):
-        raise FileNotFoundError(f"There is no run to resume in {path}: it has no {_RECORD}.")
+        hint = f" The latest run below it is {run}" if (run := latest_run_in(path)) else ""
+        raise FileNotFoundError(f"There is no run to resume in {path}: it has no {_RECORD}.{hint}")
     record = json.loads((path / _RECORD).read_text(encoding="utf-8"))
     if (found := record.get("format")) != FORMAT:
         raise ValueError(f"{path} has run format {found}, and this liegrad reads {FORMAT}. Upgrade liegrad.")
