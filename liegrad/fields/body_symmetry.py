@@ -73,6 +73,11 @@ def _generator(description: Mapping[str, Any], inputs: int) -> Matrices:
     if not isinstance(description, Mapping) or "axes" not in description or set(description) - {"axes", "inputs"}:
         raise ValueError(f"A body symmetry has the key 'axes', and perhaps 'inputs'; got {description!r}.")
     axes, action = (np.array(description.get(key, range(inputs)), dtype=float) for key in ("axes", "inputs"))
+    if len(action) and not inputs:
+        raise ValueError(
+            f"The body symmetry acts on {len(action)} inputs, but the field has none. In a training run, name their "
+            "columns with data.read.inputs."
+        )
     if action.ndim == 1 and sorted(action) == list(range(inputs)):
         action = np.eye(inputs)[action.astype(int)]
     blocks = {

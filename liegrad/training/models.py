@@ -9,11 +9,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from liegrad.data.windows import State, Windows
 from liegrad.groups import SE3, SO3, Group, Product, Rn
-from liegrad.solve import odeint
+from liegrad.solve import LieODE, odeint
 
 _NORMALIZATION_WINDOWS = 100_000
 
@@ -37,6 +36,13 @@ class FieldModel(nn.Module):
         self.group = Product(SE3(), Rn(6)) if positions else Product(SO3(), Rn(3))
         self.field = field(self.group)
         self.solver = dict(solver or {})
+        try:
+            LieODE(self.field, self.group, **self.solver)  # bad options fail now, before there is a run folder
+        except TypeError as error:
+            raise ValueError(
+                f"The solver settings do not suit odeint ({error}). Check the keys under `solver`; "
+                "solver=variational goes with model=hamiltonian."
+            ) from None
 
     @property
     def symmetry(self) -> str:
@@ -54,8 +60,7 @@ class FieldModel(nn.Module):
             return state.rotation, state.angular_velocity
         if state.position is None or state.velocity is None:
             raise ValueError("This model was trained with positions, so its state needs a position and a velocity.")
-        pose = functional.pad(torch.cat([state.rotation, state.position.unsqueeze(-1)], -1), (0, 0, 0, 1))
-        pose[..., 3, 3] = 1
+        pose = SE3().from_parts(state.rotation, state.position)
         body_velocity = (state.rotation * state.velocity.unsqueeze(-1)).sum(-2)
         return pose, torch.cat([state.angular_velocity, body_velocity], -1)
 

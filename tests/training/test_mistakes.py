@@ -48,6 +48,8 @@ def test_options_and_paths_need_no_quotes_but_the_shells(tmp_path, capsys):
         (["train", "data.path=log.csv", "data.columns.time=t"], "data.read.columns.time=t"),
         (["train", "data.path=log.csv", "+data.horizn=3"], "'horizon'"),
         (["train", "data.path=log.csv", "figures_every=often"], "figures_every"),
+        (["train", "data.simulate.count=2", "solver=variational"], "model=hamiltonian"),
+        (["train", "data.simulate.count=2", "model=quadrotor"], "data.read.inputs"),
         (["train", "--config", "boat.yaml"], "--config-dir"),
         (["train", "experiment=mine/experiment/boat.yaml"], "--config-dir"),
         (["inspect", "log.csv", "inputs=u1,u2"], "[u1,u2]"),
