@@ -3,7 +3,7 @@
     python -m experiments.memory
 
 The eager back end, rk4, batch 256 and width 256. Each solve has a new process with one thread, and is timed in CPU
-seconds. It takes about five minutes, and needs Linux and 5 GiB of free memory.
+seconds. It takes about ten minutes, and needs Linux and 5 GiB of free memory.
 """
 
 import multiprocessing
