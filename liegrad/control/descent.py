@@ -12,7 +12,7 @@ from liegrad.groups import Element, Group, Retraction
 from liegrad.hamiltonian.flow import checked_limits
 from liegrad.hamiltonian.system import covector, partials
 from liegrad.solve import SolverError
-from liegrad.solve.caller import ordinary, outside_inference_mode
+from liegrad.solve.replay.caller import ordinary, outside_inference_mode
 
 _ARMIJO, _BACKTRACKS = 1e-4, 40
 

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_map
 from liegrad.groups import Element, Group, retraction
 from liegrad.hamiltonian.system import covector, partials
 from liegrad.solve import odeint
-from liegrad.solve.caller import ordinary, outside_inference_mode
+from liegrad.solve.replay.caller import ordinary, outside_inference_mode
 
 
 def initial_sensitivity(

@@ -10,7 +10,7 @@ from liegrad.hamiltonian.forward import Chunk, keyed
 from liegrad.hamiltonian.schedule import Inputs, Schedule, Slot
 from liegrad.hamiltonian.step import Frame, HalfSteps, Needs, Parts, Pulled
 from liegrad.hamiltonian.system import covector
-from liegrad.solve.capture import Call, ReplayError
+from liegrad.solve.replay.capture import Call, ReplayError
 
 
 class Adjoint:

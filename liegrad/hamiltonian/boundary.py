@@ -15,9 +15,9 @@ from liegrad.hamiltonian.flow import checked_limits, checked_state, hamiltonian_
 from liegrad.hamiltonian.system import partials
 from liegrad.solve import SolverError
 from liegrad.solve.arguments import checked_controls, checked_times
-from liegrad.solve.caller import full_precision, ordinary, outside_inference_mode
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import checked_step_size
+from liegrad.solve.replay.caller import full_precision, ordinary, outside_inference_mode
 
 _HALVINGS, _MOST_SEGMENTS = 8, 16
 

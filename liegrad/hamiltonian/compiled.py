@@ -11,8 +11,8 @@ from torch import Tensor
 
 from liegrad.hamiltonian.step import Frame, HalfSteps, Needs, Parts, Pulled, Solved, Stage
 from liegrad.hamiltonian.system import Evaluate, partials
-from liegrad.solve.capture import Captured
-from liegrad.solve.compiler import Compiler, Work
+from liegrad.solve.compiled.compiler import Compiler, Work
+from liegrad.solve.replay.capture import Captured
 
 _STAGE = len(Stage._fields)
 

@@ -10,7 +10,7 @@ from liegrad.groups import Element, Group
 from liegrad.groups.base import matvec
 from liegrad.hamiltonian.flow import checked_state
 from liegrad.hamiltonian.system import covector, partials
-from liegrad.solve.caller import ordinary, outside_inference_mode
+from liegrad.solve.replay.caller import ordinary, outside_inference_mode
 
 
 def energy(h: Callable[..., Tensor], g: Element, mu: Tensor, group: Group, *, args: tuple[Any, ...] = ()) -> Tensor:

@@ -21,11 +21,11 @@ from liegrad.hamiltonian.schedule import Inputs, Schedule
 from liegrad.hamiltonian.step import HalfSteps
 from liegrad.hamiltonian.system import System
 from liegrad.solve.arguments import all_finite, checked_controls, checked_times
-from liegrad.solve.caller import Caller, full_precision, ordinary, outside_inference_mode
-from liegrad.solve.capture import Captured, turn
 from liegrad.solve.engine import coordinates_like
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import check_choice, checked_step_size
+from liegrad.solve.replay.caller import Caller, full_precision, ordinary, outside_inference_mode
+from liegrad.solve.replay.capture import Captured, turn
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")

@@ -13,7 +13,7 @@ from liegrad.hamiltonian.schedule import Schedule, Slot
 from liegrad.hamiltonian.step import HalfSteps, Parts, Solved
 from liegrad.hamiltonian.system import Evaluate
 from liegrad.solve import SolverError
-from liegrad.solve.capture import Call
+from liegrad.solve.replay.capture import Call
 
 _RENORMALIZE_EVERY = 16  # half steps, rounded down to whole steps
 

@@ -17,8 +17,8 @@ from liegrad.hamiltonian.implicit import FixedPoint
 from liegrad.hamiltonian.schedule import Inputs, Schedule
 from liegrad.hamiltonian.step import HalfSteps, Needs, Stage
 from liegrad.hamiltonian.system import Evaluate, System
-from liegrad.solve.caller import full_precision
-from liegrad.solve.capture import Call, Captured
+from liegrad.solve.replay.caller import full_precision
+from liegrad.solve.replay.capture import Call, Captured
 
 ONLY_FIRST_ORDER = (
     "hamiltonian_flow and solve_type2 give first derivatives by .backward() or torch.autograd.grad, and {} is not "

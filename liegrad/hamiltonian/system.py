@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from liegrad.groups import Group
-from liegrad.solve.caller import tracked
+from liegrad.solve.replay.caller import tracked
 
 Evaluate = Callable[..., tuple[Tensor, ...]]
 """`evaluate(what, t, u, m, *g)`, as a `System` is called."""

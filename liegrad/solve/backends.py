@@ -3,12 +3,12 @@
 from typing import Any
 
 from liegrad.groups.transforms import transforming
-from liegrad.solve.caller import Caller
-from liegrad.solve.capture import Captured
 from liegrad.solve.errors import refusal
 from liegrad.solve.form import FusedForm, form_of
 from liegrad.solve.options import Options
 from liegrad.solve.problem import Inputs, Problem
+from liegrad.solve.replay.caller import Caller
+from liegrad.solve.replay.capture import Captured
 
 
 def fused_form_for(field: Any, args: tuple[Any, ...], inputs: Inputs, options: Options) -> FusedForm | None:
@@ -33,7 +33,7 @@ def problem_for(options: Options, caller: Caller, captured: Captured | None) -> 
     """The solve on a back end that calls or traces the field. Without `captured` it takes no derivatives."""
     if options.backend != "compiled":
         return Problem(options, captured)
-    from liegrad.solve.compiled import CompiledProblem  # PyTorch's compiler takes seconds to import
+    from liegrad.solve.compiled.engine import CompiledProblem  # PyTorch's compiler takes seconds to import
 
     return CompiledProblem(options, captured or Captured(caller), captured is not None)
 

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from liegrad.solve.capture import ReplayError
 from liegrad.solve.engine import Engine
 from liegrad.solve.grid import Grid
+from liegrad.solve.replay.capture import ReplayError
 from liegrad.solve.step import Parts
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from liegrad.solve.caller import tracked
 from liegrad.solve.problem import Inputs, Problem
-from liegrad.solve.pure import mapped_over
+from liegrad.solve.replay.caller import tracked
+from liegrad.solve.replay.pure import mapped_over
 from liegrad.solve.variation import gradients, jvp_by_vjp
 
 Tensors = Sequence[Tensor | None]

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from liegrad.solve.capture import ReplayError, agrees
 from liegrad.solve.charts import Frame
 from liegrad.solve.engine import Evaluate, Gradients, Plan
 from liegrad.solve.invariance import check_invariant
+from liegrad.solve.replay.capture import ReplayError, agrees
 from liegrad.solve.step import Parts, Stage, adjoint_step, linearize, renormalized, step
 
 _CHUNK_ENTRIES = 200_000  # of stage states whose frames are made in one call; it bounds the working memory

@@ -11,15 +11,22 @@ from liegrad.groups import Element, Group
 from liegrad.groups.transforms import transforming
 from liegrad.solve.arguments import checked_controls, checked_field, checked_times
 from liegrad.solve.backends import fused_form_for, problem_for
-from liegrad.solve.caller import Caller, full_precision, ordinary, outside_inference_mode, recording_graphs, tracked
-from liegrad.solve.capture import Captured
 from liegrad.solve.charts import atlas_of
 from liegrad.solve.engine import coordinates_like
 from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.invariance import check_invariant
 from liegrad.solve.options import Options, SolverStats, options_for
 from liegrad.solve.problem import Inputs, Problem
-from liegrad.solve.pure import from_form
+from liegrad.solve.replay.caller import (
+    Caller,
+    full_precision,
+    ordinary,
+    outside_inference_mode,
+    recording_graphs,
+    tracked,
+)
+from liegrad.solve.replay.capture import Captured
+from liegrad.solve.replay.pure import from_form
 from liegrad.solve.shortcut import solve_directly
 from liegrad.solve.tableau import Tableau
 from liegrad.solve.variation import gradients

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from liegrad.solve.adaptive import Controller
 from liegrad.solve.arguments import all_finite
-from liegrad.solve.caller import full_precision
 from liegrad.solve.checkpoints import Trail
 from liegrad.solve.eager import Chunk, EagerEngine, Stepper, chunk_length
 from liegrad.solve.engine import Engine, Evaluate, Plan, coordinates_like
@@ -17,7 +16,8 @@ from liegrad.solve.failures import blow_up, check_on_group
 from liegrad.solve.form import FusedForm
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options, SolverStats
-from liegrad.solve.pure import Field
+from liegrad.solve.replay.caller import full_precision
+from liegrad.solve.replay.pure import Field
 from liegrad.solve.step import Parts
 from liegrad.solve.variation import variations
 

@@ -16,14 +16,14 @@ from torch._functorch.utils import unwrap_dead_wrappers
 
 from liegrad.groups import Element
 from liegrad.groups.transforms import transforming
-from liegrad.solve.caller import full_precision
 from liegrad.solve.engine import Evaluate
 from liegrad.solve.form import FusedForm, form_of
 from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.fused_engine import new_rollout, obstacle
 from liegrad.solve.options import Options, SolverStats
 from liegrad.solve.problem import Inputs, Problem
-from liegrad.solve.pure import from_form
+from liegrad.solve.replay.caller import full_precision
+from liegrad.solve.replay.pure import from_form
 
 # `Function.apply` without its binding of default arguments, of which there are none.
 _apply = super(torch.autograd.Function, SymplecticAdjoint).apply  # type: ignore[misc]

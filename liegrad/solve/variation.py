@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from liegrad.groups.transforms import values
-from liegrad.solve.caller import tracked
 from liegrad.solve.eager import Stepper
 from liegrad.solve.engine import Evaluate, Plan
+from liegrad.solve.replay.caller import tracked
 from liegrad.solve.step import Parts, linearize, tangent_step
 
 if TYPE_CHECKING:

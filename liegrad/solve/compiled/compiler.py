@@ -22,14 +22,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import _disable_current_modes
 
-from liegrad.solve import inductor
-from liegrad.solve.audit import OUT_OF_REACH
-from liegrad.solve.capture import Captured, turn
+from liegrad.solve.compiled import inductor
+from liegrad.solve.compiled.rewrites import rewrites
+from liegrad.solve.compiled.tracing import Form, Tensors, Trace, fit_for_tracing
+from liegrad.solve.compiled.transcript import Transcript, outline
 from liegrad.solve.errors import refusal
-from liegrad.solve.rewrites import rewrites
-from liegrad.solve.snapshot import comparable
-from liegrad.solve.tracing import Form, Tensors, Trace, fit_for_tracing
-from liegrad.solve.transcript import Transcript, outline
+from liegrad.solve.replay.audit import OUT_OF_REACH
+from liegrad.solve.replay.capture import Captured, turn
+from liegrad.solve.replay.snapshot import comparable
 
 _log = logging.getLogger("liegrad")
 _MOST_PROGRAMS, _MOST_TRANSCRIPTS, _MANY_VERSIONS = 128, 1024, 8

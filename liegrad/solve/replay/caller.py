@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from liegrad.groups.transforms import transformed
-from liegrad.solve.reach import Reach, mapped
+from liegrad.solve.replay.reach import Reach, mapped
 
 
 def outputs_of(result: Any) -> tuple[Tensor, ...]:

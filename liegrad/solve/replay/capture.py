@@ -24,9 +24,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from liegrad.groups.transforms import transformed
-from liegrad.solve.audit import OUT_OF_REACH, Audit, Severed, next_node_number
-from liegrad.solve.caller import Caller, detached, one_code_path, outputs_of, tracked
-from liegrad.solve.snapshot import Moment, Snapshot, comparable, same_values
+from liegrad.solve.replay.audit import OUT_OF_REACH, Audit, Severed, next_node_number
+from liegrad.solve.replay.caller import Caller, detached, one_code_path, outputs_of, tracked
+from liegrad.solve.replay.snapshot import Moment, Snapshot, comparable, same_values
 
 Result = TypeVar("Result")
 Call = Callable[..., Any]

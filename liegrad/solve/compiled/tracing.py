@@ -15,8 +15,8 @@ from torch.fx import GraphModule
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv
 
-from liegrad.solve.reach import Holder, ListHolder
-from liegrad.solve.transcript import contents
+from liegrad.solve.compiled.transcript import contents
+from liegrad.solve.replay.reach import Holder, ListHolder
 
 Tensors = Sequence[Tensor | None]
 

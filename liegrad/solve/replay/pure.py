@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from liegrad.solve.caller import tracked
-from liegrad.solve.capture import Call, Captured
 from liegrad.solve.form import FusedForm
+from liegrad.solve.replay.caller import tracked
+from liegrad.solve.replay.capture import Call, Captured
 
 
 class Pure:

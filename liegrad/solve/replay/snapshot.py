@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from liegrad.groups.transforms import transformed
-from liegrad.solve.reach import UNTRACKED, Holder, ListHolder, Reach, mapped
+from liegrad.solve.replay.reach import UNTRACKED, Holder, ListHolder, Reach, mapped
 
 _COPIED_ENTRIES = 4_000_000  # beyond these, a constant tensor is watched by its version counter and not copied
 

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from liegrad.solve.adaptive import Controller, error_of
-from liegrad.solve.caller import Caller
-from liegrad.solve.capture import Captured, turn
-from liegrad.solve.compiler import Compiler, Work
+from liegrad.solve.compiled.compiler import Compiler, Work
+from liegrad.solve.compiled.tracing import Tensors
 from liegrad.solve.eager import Chunk, EagerEngine, pull_field, scaling
 from liegrad.solve.engine import Engine, Evaluate, Plan
 from liegrad.solve.grid import Grid
 from liegrad.solve.invariance import check_invariant
 from liegrad.solve.options import Options
 from liegrad.solve.problem import Inputs, Problem
+from liegrad.solve.replay.caller import Caller
+from liegrad.solve.replay.capture import Captured, turn
 from liegrad.solve.step import Parts, adjoint_step, linearize, step
-from liegrad.solve.tracing import Tensors
 
 
 class Steps:

@@ -1,0 +1,1 @@
+"""Finding what a callable computes with, and evaluating it again as the forward pass did."""
