@@ -35,8 +35,13 @@ PUBLISHED = {
     "best published in each cell": PUBLISHED_BEST,
 }
 
-HELD_OUT = {"random": ("square", "chirp"), "chirp": ("square", "random")}  # and the shapes to train on instead
-SHORT = ["test=false", "epochs=1", "data.batches_per_epoch=1000"]
+WITHOUT_RANDOM = [
+    "data.train=['train/square_*_run[123].csv','train/chirp_*_run[123].csv']",
+    "data.val=['train/square_*_run4.csv','train/chirp_*_run4.csv']",
+    "test=false",
+    "epochs=1",
+    "data.batches_per_epoch=1000",
+]
 ABLATIONS = {
     "the whole recipe": [],
     "no hidden state": ["model.field.latent=0"],
@@ -45,7 +50,13 @@ ABLATIONS = {
     "no input jitter": ["data.input_jitter=0"],
     "no slip": ["model.field.slip=0"],
     "plain inputs": ["model.field.input_power=1", "model.field.input_changes=false"],
-    "`model=rigid_body`, no decay or jitter": ["model=rigid_body", "optimizer.weight_decay=0", "data.input_jitter=0"],
+    "none of these: `RigidBodyField`": [
+        "model=rigid_body",
+        "model.field.quadratic=false",
+        "optimizer.lr=0.003",
+        "optimizer.weight_decay=0",
+        "data.input_jitter=0",
+    ],
 }
 
 
@@ -69,19 +80,16 @@ def benchmark(data: Path, runs: Path, overrides: Sequence[str]) -> list[dict[str
 
 
 def ablation(data: Path, runs: Path, overrides: Sequence[str]) -> dict[str, Any]:
-    """For each shape that is kept out of training, the errors of each variant on that shape's run 4."""
-    results: dict[str, Any] = {shape: {} for shape in HELD_OUT}
-    for shape, others in HELD_OUT.items():
-        unseen = liegrad.data.read(data / "train", pattern=f"{shape}_*_run4.csv", inputs=["m?_rads"])
-        sets = [
-            f"data.{split}={[f'train/{other}_*_run{numbers}.csv' for other in others]}"
-            for split, numbers in (("train", "[123]"), ("val", "4"))
-        ]
-        for number, (name, changes) in enumerate(ABLATIONS.items()):
-            folder = runs / f"without_{shape}_{number}"
-            horizon = train(data, folder, [*sets, *SHORT, *overrides, *changes])["val"]["horizon"]
-            scores = benchmark_scores(liegrad.load(folder), Windows(unseen, horizon))
-            results[shape] |= {"naive": cells(scores["naive"]["own"]).tolist(), name: cells(scores["own"]).tolist()}
+    """The errors of each variant on run 4 of the shape that it did not train on, and of the two that it did."""
+    flights = liegrad.data.read(data / "train", pattern="random_*_run4.csv", inputs=["m?_rads"])
+    results: dict[str, Any] = {}
+    for number, (name, changes) in enumerate(ABLATIONS.items()):
+        folder = runs / f"without_random_{number}"
+        seen = train(data, folder, [*WITHOUT_RANDOM, *overrides, *changes])["val"]
+        unseen = benchmark_scores(liegrad.load(folder), Windows(flights, seen["horizon"]))
+        for title, scores in (("random, not trained on", unseen), ("square and chirp", seen["benchmark"])):
+            rows = results.setdefault(title, {"naive": cells(scores["naive"]["own"]).tolist()})
+            rows[name] = cells(scores["own"]).tolist()
     return results
 
 
@@ -167,7 +175,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print(benchmark_tables(shown["seeds"]), end="\n\n")
         draw(shown["seeds"], options.figure)
     if "ablation" in shown:
-        print(*(table(f"{shape}, held out", rows) for shape, rows in shown["ablation"].items()), sep="\n\n")
+        print(*(table(title, rows) for title, rows in shown["ablation"].items()), sep="\n\n")
 
 
 if __name__ == "__main__":

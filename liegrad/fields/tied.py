@@ -38,7 +38,8 @@ class TiedPerceptron(nn.Module):
         gain: float = 1.0,
     ) -> None:
         super().__init__()
-        *layers, last = perceptron(source.shape[-1], hidden, target.shape[-1], activation)[::2]
+        untied = perceptron(source.shape[-1], hidden, target.shape[-1], activation)  # for its first values
+        *layers, last = (layer for layer in untied if isinstance(layer, nn.Linear))
         for width in hidden:
             body.channels(width, "each hidden width")
         self.activation, self.order = activation, body.order

@@ -94,13 +94,12 @@ def test_the_seeds_become_tables_and_a_figure(study, tmp_path, capsys):
     assert printed.endswith(capsys.readouterr().out)
 
 
-def test_the_ablation_reads_no_test_run(study, tmp_path, capsys, monkeypatch):
-    monkeypatch.delitem(study.HELD_OUT, "chirp")
+def test_the_ablation_reads_no_test_run(study, tmp_path, capsys):
     brief = [*nanodrone(tmp_path)[:-1], "epochs=1"]
     for path in (tmp_path / "test").iterdir():
         path.write_text("not a flight")
     study.main([str(tmp_path), *brief, "--ablation", "--results", "results.json"])
-    variants = json.loads(Path("results.json").read_text())["ablation"]["random"]
+    variants = json.loads(Path("results.json").read_text())["ablation"]["random, not trained on"]
     assert len(set(map(str, variants.values()))) == 1 + len(study.ABLATIONS)
     trained_on = OmegaConf.load(next(Path("runs").rglob("config.yaml"))).data.train
     assert sorted(path.name[:5] for pattern in trained_on for path in tmp_path.glob(pattern)) == ["chirp", "squar"]
