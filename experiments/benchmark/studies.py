@@ -51,20 +51,18 @@ def _reference(scheme, case):
 
 
 def scaling(cases, solvers, rounds, threads):
-    """Our back ends at ten times the steps, and at ten times the batch."""
+    """Our back ends at ten times the steps, and at ten times the batch. The three sizes take turns."""
     for name in (name for name in solvers if name in OURS):
-        with Worker(name, threads) as worker:
+        with ExitStack() as stack:
+            workers = {key: stack.enter_context(Worker(name, threads)) for key in ("base_ms", "steps_ms", "batch_ms")}
             for case in cases:
-                row = asdict(case) | {"solver": name}
-                larger = {
-                    "steps_ms": replace(case, steps=10 * case.steps),
-                    "batch_ms": replace(case, batch=10 * case.batch),
-                }
-                for column, size in {"base_ms": case, **larger}.items():
+                sizes = case, replace(case, steps=10 * case.steps), replace(case, batch=10 * case.batch)
+                for worker, size in zip(workers.values(), sizes, strict=True):
                     worker("first", size)
-                    # Long runs average over the machine's noise, so a short run's best would flatter it.
-                    row[column] = 1e3 * median(worker("times", rounds * _TURN, 2))
-                yield row
+                turns = [{key: worker("times", 3 * _TURN, 1) for key, worker in workers.items()} for _ in range(rounds)]
+                # Long runs average over the machine's noise, so a short run's best would flatter it.
+                medians = {key: 1e3 * median(x for turn in turns for x in turn[key]) for key in workers}
+                yield asdict(case) | {"solver": name} | medians
 
 
 def first_calls(cases, solvers, rounds, threads):

@@ -1,14 +1,12 @@
 """Checks of what the integrator takes on trust about h."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
 from liegrad.groups import Group
 from liegrad.hamiltonian.step import Parts, Stage
-from liegrad.hamiltonian.system import Evaluate, partials
+from liegrad.hamiltonian.system import Evaluate
+from liegrad.solve.variation import gradients
 
 
 def probe_invariant(group: Group, evaluate: Evaluate, stage: Stage, g: Parts, mu: Tensor) -> None:
@@ -33,19 +31,4 @@ def check_twice_differentiable(evaluate: Evaluate, stage: Stage, g: Parts, mu: T
     inputs = [x.detach().requires_grad_() for x in (mu, *g)]
     with torch.enable_grad():
         energy = evaluate("values", stage.t, stage.control, *inputs)[0]
-    nodes, seen = [energy.grad_fn], set()
-    for node in nodes:  # grows as it is walked
-        if node is not None and node not in seen:
-            seen.add(node)
-            nodes.extend(following for following, _ in node.next_functions)
-    hooks = [node.register_hook(_require_graph) for node in seen if isinstance(node, BackwardCFunction)]
-    if hooks:
-        partials([energy], inputs, [torch.ones_like(energy, requires_grad=True)], create_graph=True)
-
-
-def _require_graph(results: Sequence[Tensor | None], _: object) -> None:
-    if any(x is not None and x.any() and (not x.requires_grad or "Error" in type(x.grad_fn).__name__) for x in results):
-        raise RuntimeError(
-            "The gradient of the flow needs second derivatives of h, but h uses a custom Function whose backward "
-            "is not differentiable. Write that backward with PyTorch operations, without once_differentiable."
-        )
+        gradients([energy], inputs, [torch.ones_like(energy, requires_grad=True)], create_graph=True)

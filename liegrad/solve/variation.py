@@ -40,7 +40,7 @@ def jvp_by_vjp(
 def gradients(
     outputs: Sequence[Tensor | None], inputs: Sequence[Tensor], cotangents: Sequence[Tensor | None], create_graph: bool
 ) -> Sequence[Tensor | None]:
-    """`torch.autograd.grad`, where None is zero and any output may be constant."""
+    """`torch.autograd.grad`, where None is zero and any output may be constant. A graph it builds is complete."""
     pairs = [
         (y, w) for y, w in zip(outputs, cotangents, strict=True) if y is not None and w is not None and y.requires_grad
     ]
@@ -69,8 +69,8 @@ def _require_graph(results: Sequence[Tensor | None], cotangents: Sequence[Tensor
     cut = (x for x in results if x is not None and (not x.requires_grad or "Error" in type(x.grad_fn).__name__))
     if any(w is not None and w.requires_grad for w in cotangents) and any(values(x).any() for x in cut):
         raise RuntimeError(
-            "This derivative of the solve differentiates the backward of a custom Function, which is not "
-            "differentiable. Write that backward with PyTorch operations, without once_differentiable."
+            "This derivative needs second derivatives of the model, which uses a custom Function whose backward is "
+            "not differentiable. Write that backward with PyTorch operations, without once_differentiable."
         )
 
 
