@@ -139,7 +139,7 @@ def test_the_module_is_odeint():
 
 
 @pytest.mark.parametrize(
-    ("group", "declared", "seen"), [(SE3(), True, lambda g: ()), (BODY, (True, False), lambda g: (g[1],))], ids=repr
+    ("group", "declared", "seen"), [(SE3(), True, lambda g: ()), (BODY, (True, False), lambda g: (g[1],))]
 )
 def test_reduction_for_a_left_invariant_field(group, declared, seen):
     g0, u = start(group, 2), torch.randn(3, 2, 2, **F64, requires_grad=True)
