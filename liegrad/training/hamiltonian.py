@@ -1,5 +1,6 @@
 """A learned Hamiltonian as a model of physical states, and a scorer of its energy."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -29,13 +30,16 @@ class HamiltonianModel(FieldModel):
     def __init__(
         self, field: Callable[[Group], nn.Module], positions: bool, solver: Mapping[str, Any] | None = None
     ) -> None:
-        if solver and "method" in solver:
-            raise ValueError(
-                "A Hamiltonian is stepped by a variational integrator, not by odeint: use solver=variational."
-            )
         super().__init__(
             field if isinstance(field, nn.Module) else lambda both: field(both.factors[0]), positions, solver
         )
+
+    def _check_solver(self) -> None:
+        if unknown := self.solver.keys() - inspect.signature(hamiltonian_flow).parameters.keys():
+            raise ValueError(
+                f"A Hamiltonian is stepped by a variational integrator, which has no setting {min(unknown)!r}: use "
+                "solver=variational, and check the keys under `solver`."
+            )
 
     def to_phase_space(self, state: State) -> tuple[Tensor, Tensor]:
         """Physical states as (g, μ)."""

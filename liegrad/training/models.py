@@ -36,8 +36,11 @@ class FieldModel(nn.Module):
         self.group = Product(SE3(), Rn(6)) if positions else Product(SO3(), Rn(3))
         self.field = field(self.group)
         self.solver = dict(solver or {})
+        self._check_solver()
+
+    def _check_solver(self) -> None:
         try:
-            LieODE(self.field, self.group, **self.solver)  # bad options fail now, before there is a run folder
+            LieODE(self.field, self.group, **self.solver)
         except TypeError as error:
             raise ValueError(
                 f"The solver settings do not suit odeint ({error}). Check the keys under `solver`; "

@@ -3,6 +3,7 @@
 import json
 import os
 import shlex
+import time
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from importlib.metadata import version
@@ -73,6 +74,9 @@ class Run:
         from torch.utils.tensorboard import SummaryWriter
 
         self.save_config()
+        # TensorBoard reads event files in the order of their names, which start with the second they were made in.
+        if any(self.path.glob(f"events.out.tfevents.{int(time.time()):010d}.*")):
+            time.sleep(1)
         return SummaryWriter(str(self.path), purge_step=self.first_step if self.resumed else None)
 
     def settings(self) -> dict[str, Any]:
