@@ -1,6 +1,6 @@
 """What a back end is given, and what it must do."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -15,8 +15,6 @@ from liegrad.solve.tableau import Tableau
 
 Evaluate: TypeAlias = Callable[..., Tensor]
 """`evaluate(key, t, u, *state)`: the field. The key, (step, stage), says which evaluation of the solve this is."""
-
-Key: TypeAlias = Hashable
 
 
 @dataclass(frozen=True, eq=False)

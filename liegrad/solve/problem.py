@@ -194,13 +194,18 @@ class Problem:
                 mu = self._trail.retreat(engine, like.new_zeros(*group.batch_shape(start), group.dim), cotangents)
             finally:
                 gathered = engine.gradients()
-            state: list[Tensor | None] = [None] * len(inputs.state)
-            if any(needs.state):
-                ambient = group.split(group.ambient(start, mu))
-                state = [x if grad is None else x + grad[0] for x, grad in zip(ambient, cotangents, strict=True)]
-        found = iter(gathered[0])
+        state = self._start_gradients(mu, cotangents) if any(needs.state) else [None] * len(inputs.state)
+        found = iter(gathered.tensors)
         tensors = [next(found) if needed or self._kernel is not None else None for needed in needs.tensors]
-        return Inputs(gathered[2] if needs.t else None, gathered[1], state, tensors)
+        return Inputs(gathered.t if needs.t else None, gathered.controls, state, tensors)
+
+    def _start_gradients(self, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Sequence[Tensor | None]:
+        """The ambient gradients of the start: μ₀, plus the loss's own gradient in the first output."""
+        assert self._solved is not None
+        group = self.options.group
+        with full_precision(mu.device):
+            ambient = group.split(group.ambient(group.join(self._solved.state), mu))
+        return [x if grad is None else x + grad[0] for x, grad in zip(ambient, cotangents, strict=True)]
 
     def tangent(self, directions: Inputs) -> tuple[Tensor, ...]:
         """The variations of the outputs, by the discrete variational equation. A direction of None is zero."""

@@ -22,7 +22,6 @@ from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.fused_engine import new_rollout, obstacle
 from liegrad.solve.options import Options, SolverStats
 from liegrad.solve.problem import Inputs, Problem
-from liegrad.solve.replay.caller import full_precision
 from liegrad.solve.replay.pure import from_form
 
 # `Function.apply` without its binding of default arguments, of which there are none.
@@ -137,10 +136,3 @@ class _DirectProblem(Problem):
         state_bar = [None] * len(state) if mu is None else self._start_gradients(mu, cotangents)
         tensors_bar = [None] * len(needs.tensors) if totals is None else rollout.gradients(totals)
         return Inputs(None, controls_bar, state_bar, tensors_bar)
-
-    def _start_gradients(self, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Sequence[Tensor | None]:
-        assert self._solved is not None
-        group = self.options.group
-        with full_precision(mu.device):
-            ambient = group.split(group.ambient(group.join(self._solved.state), mu))
-        return [x if grad is None else x + grad[0] for x, grad in zip(ambient, cotangents, strict=True)]

@@ -7,9 +7,7 @@ from torch import Tensor, nn
 from liegrad.data.windows import State, Windows
 from liegrad.fields import LatentBodyField
 from liegrad.solve import odeint
-from liegrad.training.models import FieldModel
-
-_NORMALIZATION_WINDOWS = 100_000
+from liegrad.training.models import NORMALIZATION_WINDOWS, FieldModel
 
 
 class LatentModel(FieldModel):
@@ -28,7 +26,7 @@ class LatentModel(FieldModel):
 
     def normalize(self, windows: Windows) -> None:
         """Give the field the first two steps of the training windows."""
-        batch = windows.gather(windows.spread(_NORMALIZATION_WINDOWS), steps=2)
+        batch = windows.gather(windows.spread(NORMALIZATION_WINDOWS), steps=2)
         pose, velocity = self.to_group(batch.states)
         acceleration = (velocity[1] - velocity[0]) / batch.t[1].reshape(-1, *[1] * (velocity.ndim - 2))
         cast(LatentBodyField, self.field).fit_normalization((pose[0], velocity[0]), batch.inputs, acceleration)

@@ -14,7 +14,7 @@ from liegrad.data.windows import State, Windows
 from liegrad.groups import SE3, SO3, Group, Product, Rn
 from liegrad.solve import LieODE, odeint
 
-_NORMALIZATION_WINDOWS = 100_000
+NORMALIZATION_WINDOWS = 100_000
 
 
 class FieldModel(nn.Module):
@@ -82,7 +82,7 @@ class FieldModel(nn.Module):
         """Give a field that has ``fit_normalization(g, u, acceleration)`` the first step of the training windows."""
         fit = getattr(self.field, "fit_normalization", None)
         if fit is not None:
-            batch = windows.gather(windows.spread(_NORMALIZATION_WINDOWS), steps=1)
+            batch = windows.gather(windows.spread(NORMALIZATION_WINDOWS), steps=1)
             pose, velocity = self.to_group(batch.states)
             interval = batch.t[1].reshape(-1, *[1] * (velocity.ndim - 2))
             inputs = None if batch.inputs is None else batch.inputs[0]
