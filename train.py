@@ -2,7 +2,7 @@
 
 import sys
 
-from liegrad.training.cli import main
+from liegrad.cli import main
 
 if __name__ == "__main__":
     sys.exit(main(["train", *sys.argv[1:]]))

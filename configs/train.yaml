@@ -20,10 +20,10 @@ monitor: loss # the validation score that chooses best.ckpt: loss | error/rotati
 figures_every: 10 # epochs between figures of the validation set; 0: only at the end
 
 task:
-  _target_: liegrad.training.fit.fit
+  _target_: liegrad.training.tasks.dynamics.fit.fit
 
 loss:
-  _target_: liegrad.training.loss.GeodesicLoss
+  _target_: liegrad.training.tasks.dynamics.loss.GeodesicLoss
   weights: { position: 1.0, velocity: 1.0, rotation: 1.0, angular_velocity: 1.0 }
   power: 1
   relative: true

@@ -1,4 +1,4 @@
-"""Orders of convergence, dopri5 beside SciPy's RK45, and drift from the group: the tables of docs/solver.md."""
+"""Orders of convergence, dopri5 beside SciPy's RK45, and drift from the group: the tables of docs/guides/solver.md."""
 
 import math
 

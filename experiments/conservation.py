@@ -1,6 +1,6 @@
 """What the variational integrator keeps over 10,000 steps, beside ordinary RK4 on the matrix entries.
 
-python experiments/conservation.py    # prints the table in docs/hamiltonian.md and draws its figure
+python experiments/conservation.py    # prints the table in docs/guides/hamiltonian.md and draws its figure
 """
 
 import argparse

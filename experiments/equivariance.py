@@ -1,4 +1,4 @@
-"""What equivariance buys: the tables and figures of docs/equivariance.md. Needs torchdiffeq (the bench extra).
+"""What equivariance buys: the tables and figures of docs/results/equivariance.md. Needs torchdiffeq (the bench extra).
 
 python experiments/equivariance.py            train everything, save the results, draw the figures
 python experiments/equivariance.py --redraw   the tables and figures from the saved results
@@ -22,7 +22,7 @@ from equivariance_study.systems import INTERVAL, SYSTEMS, System
 from liegrad import SO3
 from liegrad.data.windows import Batch, Windows
 from liegrad.training.schedule import Cosine
-from liegrad.training.scores import errors
+from liegrad.training.tasks.dynamics.scores import errors
 
 FORMAT = 1
 ROOT = Path(__file__).resolve().parents[1]

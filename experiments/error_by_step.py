@@ -7,7 +7,7 @@ import json
 import sys
 from pathlib import Path
 
-from liegrad.training.plots import horizon_figure
+from liegrad.training.tasks.dynamics.plots import horizon_figure
 
 if __name__ == "__main__":
     run, output = sys.argv[1:]

@@ -1,4 +1,4 @@
-"""The tables and the figure of docs/nanodrone.md. DIR holds the benchmark's folders train/ and test/.
+"""The tables and the figure of docs/results/nanodrone.md. DIR holds the benchmark's folders train/ and test/.
 
 python experiments/nanodrone.py DIR              train three seeds, and score them on the test runs
 python experiments/nanodrone.py DIR --ablation   leave out one ingredient at a time; reads no test run
@@ -16,11 +16,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import liegrad
+from liegrad import cli
 from liegrad.data.windows import Windows
-from liegrad.training import cli
-from liegrad.training.nanodrone import benchmark_scores
 from liegrad.training.run import write_atomically
-from liegrad.training.scores import UNITS
+from liegrad.training.tasks.dynamics.nanodrone import benchmark_scores
+from liegrad.training.tasks.dynamics.scores import UNITS
 
 FORMAT = 1
 ROOT = Path(__file__).resolve().parents[1]

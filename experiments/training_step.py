@@ -16,7 +16,7 @@ import torch
 from lightning.pytorch import Callback
 
 from liegrad import odeint
-from liegrad.training.cli import main
+from liegrad.cli import main
 
 
 class Stopwatch(Callback):

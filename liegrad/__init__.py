@@ -1,11 +1,11 @@
 """Neural ODEs on Lie groups for PyTorch, with exact discrete adjoints."""
 
-from liegrad import data
+from liegrad import data, former_names  # noqa: F401  (importing it makes the former names resolve)
 from liegrad.fields import MLPField, RigidBodyField
 from liegrad.groups import SE, SE3, SO, SO3, SU, MatrixGroup, Power, Product, Rn, from_quaternion, to_quaternion
 from liegrad.hamiltonian import hamiltonian_flow, solve_type2
+from liegrad.models.checkpoint import load
 from liegrad.solve import LieODE, SolverError, SolverStats, SymplecticAdjoint, Tableau, odeint
-from liegrad.training.checkpoint import load
 
 __version__ = "0.1.0"
 

@@ -1,6 +1,7 @@
 """What `import liegrad` costs and promises."""
 
 import ast
+import importlib
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import liegrad
+from liegrad.former_names import MOVED
 
 PACKAGE = Path(liegrad.__file__).parent
 MAY_IMPORT = {
@@ -18,6 +20,7 @@ MAY_IMPORT = {
     "control": {"groups", "solve", "hamiltonian"},
     "fields": {"groups", "solve", "hamiltonian"},
     "data": {"groups"},
+    "models": {"groups", "solve", "hamiltonian", "fields", "data"},
 }
 
 
@@ -35,5 +38,15 @@ def test_imports_point_one_way(layer):
 
 
 def test_the_api_page_names_every_export():
-    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[1] / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     assert [name for name in liegrad.__all__ if f"`{name}" not in page] == []
+
+
+@pytest.mark.parametrize("former", MOVED)
+def test_a_former_module_holds_the_very_objects_of_its_successors(former):
+    path = PACKAGE.parent / former.replace(".", "/")
+    assert not path.with_suffix(".py").exists() and not (path / "__init__.py").exists(), "the row hides a real module"
+    old, *homes = map(importlib.import_module, [former, *MOVED[former]])
+    names = {name for home in homes for name, value in vars(home).items() if callable(value) and name[0] != "_"}
+    for name in names:
+        assert any(getattr(old, name) is vars(home).get(name) for home in homes), name

@@ -1,5 +1,5 @@
 # The simulated pendulum of Thai Duong and Nikolay Atanasov (github.com/thaipduong/LieGroupHamDL, MIT).
-# `path` holds train.csv and test.csv; docs/hamiltonian.md gives their columns.
+# `path` holds train.csv and test.csv; docs/guides/hamiltonian.md gives their columns.
 defaults:
   - base
   - _self_

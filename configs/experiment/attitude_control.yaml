@@ -4,7 +4,7 @@ defaults:
   - override /solver: variational
 
 task:
-  _target_: liegrad.training.optimisation.attitude_control
+  _target_: liegrad.training.tasks.optimisation.attitude_control
   target: [1.2, -0.8, 1.5] # a rotation vector
   inertia: [1.0, 1.5, 2.0]
   duration: 3.0

@@ -20,5 +20,5 @@ loss:
   power: 2
 scorers:
   energy:
-    _target_: liegrad.training.hamiltonian.energy_balance
+    _target_: liegrad.training.tasks.dynamics.energy.energy_balance
     _partial_: true

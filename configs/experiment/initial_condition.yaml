@@ -4,7 +4,7 @@ defaults:
   - override /solver: euler
 
 task:
-  _target_: liegrad.training.optimisation.initial_condition
+  _target_: liegrad.training.tasks.optimisation.initial_condition
   target: [1.2, -0.8, 1.5] # a rotation vector
   drift: [0.4, -1.0, 0.7]
   lever: [0.2, 0.3, 0.8]

@@ -10,5 +10,5 @@ optimizer:
   lr: 0.01
 scorers:
   constant_velocity:
-    _target_: liegrad.training.constant_velocity.against_constant_velocity
+    _target_: liegrad.training.tasks.dynamics.constant_velocity.against_constant_velocity
     _partial_: true

@@ -20,5 +20,5 @@ trainer:
   gradient_clip_val: 1.0
 scorers:
   benchmark:
-    _target_: liegrad.training.nanodrone.benchmark_scores
+    _target_: liegrad.training.tasks.dynamics.nanodrone.benchmark_scores
     _partial_: true

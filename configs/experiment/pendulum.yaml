@@ -28,5 +28,5 @@ loss: # the authors' measure: mean squared geodesic angle plus mean ‖Δω‖²
     angular_velocity: 0.25
 scorers:
   energy:
-    _target_: liegrad.training.hamiltonian.energy_balance
+    _target_: liegrad.training.tasks.dynamics.energy.energy_balance
     _partial_: true

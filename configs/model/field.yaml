@@ -1,5 +1,5 @@
 # A field of your own: model.field._target_ is called with the group and these keys.
-_target_: liegrad.training.models.FieldModel
+_target_: liegrad.models.FieldModel
 positions: ${layout.positions}
 solver: ${solver}
 field:

@@ -1,5 +1,5 @@
 # A learned inertia, potential, input map and damping. It needs solver=variational.
-_target_: liegrad.training.hamiltonian.HamiltonianModel
+_target_: liegrad.models.HamiltonianModel
 positions: ${layout.positions}
 solver: ${solver}
 field:

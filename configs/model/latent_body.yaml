@@ -3,7 +3,7 @@ defaults:
   - field
   - _self_
 
-_target_: liegrad.training.latent_model.LatentModel
+_target_: liegrad.models.LatentModel
 field:
   _target_: liegrad.fields.LatentBodyField
   hidden: [64, 64]

@@ -1,5 +1,5 @@
 # Any number of bodies that pass messages over their relative poses.
-_target_: liegrad.training.many_body.ManyBodyModel
+_target_: liegrad.models.ManyBodyModel
 solver: ${solver}
 field:
   _target_: liegrad.fields.ManyBodyField

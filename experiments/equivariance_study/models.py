@@ -10,9 +10,9 @@ from torch.nn import functional
 from liegrad.data.windows import State, Windows
 from liegrad.fields import FusedForm, MLPField, RigidBodyField
 from liegrad.groups import Element, Group, Rn
+from liegrad.models import FieldModel
 from liegrad.solve import SolverError, odeint
 from liegrad.solve.form import flatten_state
-from liegrad.training.models import FieldModel
 
 MODELS = {
     "equivariant": "equivariant",

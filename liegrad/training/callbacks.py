@@ -14,10 +14,10 @@ from torch import nn
 from tqdm import tqdm
 
 from liegrad.data.windows import Windows
-from liegrad.training import plots
-from liegrad.training.module import RolloutModule
 from liegrad.training.run import Run, flatten, write_atomically
-from liegrad.training.scores import equivariance_error, roll_out
+from liegrad.training.tasks.dynamics import plots
+from liegrad.training.tasks.dynamics.module import RolloutModule
+from liegrad.training.tasks.dynamics.scores import equivariance_error, roll_out
 
 _FIGURE_WINDOWS = 3
 _SCALARS = ("loss", "error", "group_defect", "equivariance_error")

@@ -13,7 +13,7 @@ from typing import IO, TYPE_CHECKING, Any, cast
 from filelock import FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
 
-from liegrad.training.checkpoint import latest_run_in
+from liegrad.models.checkpoint import latest_run_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -115,7 +115,7 @@ def test_the_adjoint_hamiltonian_is_left_invariant_exactly_when_the_field_is():
 
 def test_the_page_on_the_paper_names_tests_that_exist():
     tests = Path(__file__).parents[1]
-    named = set(re.findall(r"`(test_\w+)`", (tests.parent / "docs/paper.md").read_text(encoding="utf-8")))
+    named = set(re.findall(r"`(test_\w+)`", (tests.parent / "docs/reference/paper.md").read_text(encoding="utf-8")))
     source = "".join(path.read_text(encoding="utf-8") for path in tests.rglob("test_*.py"))
     assert named
     assert named <= set(re.findall(r"^def (test_\w+)", source, re.MULTILINE))

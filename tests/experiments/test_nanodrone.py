@@ -11,11 +11,11 @@ from omegaconf import OmegaConf
 from scipy.spatial.transform import Rotation
 
 from liegrad import SO3
+from liegrad.cli.launch import CONFIGS
 from liegrad.data import Trajectory
 from liegrad.data.windows import Windows
 from liegrad.fields.body_symmetry import BodySymmetry
-from liegrad.training.launch import CONFIGS
-from liegrad.training.nanodrone import benchmark_scores
+from liegrad.training.tasks.dynamics.nanodrone import benchmark_scores
 from tests.training.experiment_data import nanodrone
 
 

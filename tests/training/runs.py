@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from liegrad.training.cli import main
+from liegrad.cli import main
 from tests.training.experiment_data import BRIEF, SMALL_SIMULATION
 
 ROOT = Path(__file__).resolve().parents[2]

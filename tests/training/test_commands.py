@@ -10,9 +10,9 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import liegrad
+from liegrad.cli import main
 from liegrad.data import read
 from liegrad.data.windows import State
-from liegrad.training.cli import main
 from tests.training.experiment_data import BRIEF, flight, nanobench
 from tests.training.runs import TINY, refusal, train
 

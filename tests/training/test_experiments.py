@@ -4,7 +4,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import liegrad
-from liegrad.training.launch import CONFIGS
+from liegrad.cli.launch import CONFIGS
 from tests.training.experiment_data import EXPERIMENTS
 from tests.training.runs import TINY, events, train
 

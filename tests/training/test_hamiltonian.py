@@ -9,9 +9,10 @@ from liegrad import SO3
 from liegrad.data.heavy_top import heavy_top
 from liegrad.data.windows import State, Windows
 from liegrad.fields import RigidBodyHamiltonian
-from liegrad.training.hamiltonian import HamiltonianModel, energy_balance
+from liegrad.models import HamiltonianModel
 from liegrad.training.lbfgs import ScaledLBFGS
-from liegrad.training.scores import score
+from liegrad.training.tasks.dynamics.energy import energy_balance
+from liegrad.training.tasks.dynamics.scores import score
 from tests.groups.zoo import assert_close
 from tests.training.runs import curve, refusal, train
 

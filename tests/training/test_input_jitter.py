@@ -3,7 +3,7 @@ import torch
 
 from liegrad.data.jitter import shifted_inputs
 from liegrad.data.windows import Windows
-from liegrad.training.datamodule import WindowDataModule
+from liegrad.training.tasks.dynamics.datamodule import WindowDataModule
 from tests.training.test_windows import numbered
 
 

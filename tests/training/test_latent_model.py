@@ -5,9 +5,9 @@ import torch
 
 from liegrad.data.windows import Windows
 from liegrad.fields import LatentBodyField
-from liegrad.training.latent_model import LatentModel
-from liegrad.training.loss import GeodesicLoss
-from liegrad.training.module import RolloutModule
+from liegrad.models import LatentModel
+from liegrad.training.tasks.dynamics.loss import GeodesicLoss
+from liegrad.training.tasks.dynamics.module import RolloutModule
 from tests.training.test_windows import numbered
 
 

@@ -6,8 +6,8 @@ import liegrad
 from liegrad import SO3
 from liegrad.data.windows import State
 from liegrad.fields import ManyBodyField
-from liegrad.training.constant_velocity import ConstantVelocity
-from liegrad.training.many_body import ManyBodyModel
+from liegrad.models import ManyBodyModel
+from liegrad.training.tasks.dynamics.constant_velocity import ConstantVelocity
 from tests.training.runs import train
 
 

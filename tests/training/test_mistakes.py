@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from liegrad.cli import main
 from liegrad.data import DataWarning
-from liegrad.training.cli import main
-from liegrad.training.sources import load_sets
+from liegrad.training.tasks.dynamics.sources import load_sets
 from tests.training.experiment_data import BRIEF, flight, write_tum
 from tests.training.runs import TINY, refusal, train
 

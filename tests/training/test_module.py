@@ -14,12 +14,12 @@ from liegrad.data import Trajectory
 from liegrad.data.tumbling import tumbling_body
 from liegrad.data.windows import State, Windows
 from liegrad.fields import MLPField, RigidBodyField
-from liegrad.training import plots
-from liegrad.training.datamodule import WindowDataModule
-from liegrad.training.loss import GeodesicLoss
-from liegrad.training.models import FieldModel
-from liegrad.training.module import RolloutModule
-from liegrad.training.scores import roll_out, score
+from liegrad.models import FieldModel
+from liegrad.training.tasks.dynamics import plots
+from liegrad.training.tasks.dynamics.datamodule import WindowDataModule
+from liegrad.training.tasks.dynamics.loss import GeodesicLoss
+from liegrad.training.tasks.dynamics.module import RolloutModule
+from liegrad.training.tasks.dynamics.scores import roll_out, score
 from tests.training.user_models import EnergyField
 
 

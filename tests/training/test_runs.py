@@ -9,7 +9,7 @@ import torch
 from filelock import FileLock
 
 import liegrad
-from liegrad.training.cli import main
+from liegrad.cli import main
 from liegrad.training.run import write_atomically
 from tests.training.runs import OWN_CONFIGS, ROOT, TINY, curve, events, metrics, refusal, train, weights
 
@@ -65,8 +65,8 @@ def test_a_run_that_stopped_within_an_epoch_resumes(tmp_path):
 KILLS = """
 import os, signal, sys
 import torch
-import liegrad.training.callbacks, liegrad.training.fit, liegrad.training.launch
-from liegrad.training.cli import main
+import liegrad.training.callbacks, liegrad.training.tasks.dynamics.fit, liegrad.cli.launch
+from liegrad.cli import main
 
 liegrad.training.callbacks.log_figures = lambda *args: None
 folder, settings = sys.argv[1], sys.argv[2:]
@@ -85,11 +85,11 @@ def attempt(arguments, owner=None, name=None, count=None):
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == (0 if owner is None else -signal.SIGKILL), name
 
 resume = [f"resume={folder}"]
-attempt([f"run_dir={folder}", *settings], liegrad.training.fit, "load_sets", 1)
+attempt([f"run_dir={folder}", *settings], liegrad.training.tasks.dynamics.fit, "load_sets", 1)
 attempt(resume, torch.Tensor, "backward", 4)
 attempt(resume, torch, "save", 2)
 attempt(resume, os, "fsync", 5)
-attempt(resume, liegrad.training.fit, "score", 1)
+attempt(resume, liegrad.training.tasks.dynamics.fit, "score", 1)
 attempt(resume)
 """
 

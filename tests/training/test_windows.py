@@ -10,7 +10,7 @@ from liegrad.data import DataError, DataWarning, Trajectory
 from liegrad.data.splits import split
 from liegrad.data.tumbling import tumbling_body
 from liegrad.data.windows import Windows
-from liegrad.training.sources import load_sets
+from liegrad.training.tasks.dynamics.sources import load_sets
 from tests.training.experiment_data import flight
 
 SHARES = {"val": 0.2, "test": 0.2}

@@ -11,11 +11,11 @@ optimizer: {_target_: torch.optim.SGD, _partial_: true, lr: 0.01}
 model:
   _target_: tests.training.user_models.TwoSolves
   one:
-    _target_: liegrad.training.models.FieldModel
+    _target_: liegrad.models.FieldModel
     positions: false
     solver: {backend: fused}
     field: {_target_: liegrad.fields.RigidBodyField, _partial_: true}
   other:
-    _target_: liegrad.training.models.FieldModel
+    _target_: liegrad.models.FieldModel
     positions: false
     field: {_target_: tests.training.user_models.EnergyField, _partial_: true}

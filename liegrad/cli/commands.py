@@ -1,0 +1,185 @@
+"""The `liegrad` command."""
+
+import argparse
+import logging
+import math
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from hydra.errors import HydraException, InstantiationException, MissingConfigException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+import liegrad.data
+from liegrad.cli.mistakes import reworded
+from liegrad.data.options import LITERAL_OPTIONS
+from liegrad.solve import SolverError
+
+_MISTAKES = (ValueError, OSError, FloatingPointError, SolverError, HydraException, OmegaConfBaseException, YAMLError)
+_OPTIONS_HELP = "options of liegrad.data.read, such as rate=10, 'inputs=[u1,u2]' or columns.time=stamp"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. A user's mistake prints one message and returns 1; HYDRA_FULL_ERROR=1 shows its traceback."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if "" not in sys.path and os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # a config may name a model in the working directory
+    try:
+        with _plain_messages():
+            _dispatch(arguments)
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        message = _explain(error)
+        if message is None or os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        print(f"error: {message}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _dispatch(arguments: list[str]) -> None:
+    if arguments[:1] == ["train"]:
+        from liegrad.cli.launch import train
+
+        return train(arguments[1:])
+    parser, commands = _parsers()
+    if not arguments or arguments[0] not in commands:
+        parser.parse_args(arguments)  # prints the help, the version or the mistake, and exits
+    command, parsed = arguments[0], commands[arguments[0]].parse_intermixed_args(arguments[1:])
+    options = _read_options(parsed.config, parsed.options)
+    if command == "inspect":
+        return print(liegrad.data.inspect(parsed.data, **options))
+
+    from liegrad.training.tasks.dynamics import inference
+
+    outputs = [] if parsed.output is None else [parsed.output]
+    if command == "predict":
+        if parsed.output.suffix.lower() not in (".csv", ".tum", ".txt"):
+            raise ValueError(f"{parsed.output} must end in .csv for CSV, or in .tum or .txt for TUM.")
+        outputs.append(inference.plot_path(parsed.output))
+    for output in (output for output in outputs if output.exists()):
+        if output.resolve() in (parsed.data.resolve(), parsed.checkpoint.resolve()):
+            raise FileExistsError(f"{output} is an input of this command. Choose another --output.")
+        if output.is_dir():
+            raise IsADirectoryError(f"{output} is a folder. Give --output the name of a file.")
+        if not parsed.overwrite:
+            raise FileExistsError(f"{output} exists. Choose another --output, or pass --overwrite.")
+    trained = inference.Trained.open(parsed.checkpoint, parsed.data, options, parsed.trust)
+    if command == "evaluate":
+        return inference.evaluate(trained, parsed.horizon, parsed.output)
+    parsed.output.parent.mkdir(parents=True, exist_ok=True)
+    return inference.predict(trained, parsed.horizon, parsed.start, parsed.output)
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = argparse.ArgumentParser(prog="liegrad", description="Learn rigid-body dynamics from recorded motion.")
+    parser.add_argument("--version", action="version", version=f"liegrad {version('liegrad')}")
+    subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
+    subparsers.add_parser("train", help="Train an experiment, or a model of your own log.")
+    summaries = {
+        "inspect": "Show what is read from a data file or folder: columns, rate, gaps and dropped rows.",
+        "evaluate": "Score a checkpoint on other data, from every start.",
+        "predict": "Write a checkpoint's prediction as CSV or TUM, with a plot.",
+    }
+    commands = {name: subparsers.add_parser(name, help=text, description=text) for name, text in summaries.items()}
+    for name, command in commands.items():
+        add = command.add_argument
+        if name != "inspect":
+            add("checkpoint", type=_path, help="a .ckpt file, or a run folder for its best checkpoint")
+        add("data", type=lambda text: _path(text.removeprefix("data.path=")), help="a data file or a folder of them")
+        add("options", nargs="*", default=[], metavar="KEY=VALUE", help=_OPTIONS_HELP)
+        add("--config", type=_path, metavar="YAML", help="a data or experiment config to take `read` options from")
+        if name != "inspect":
+            add("--horizon", type=_steps, metavar="STEPS", help="steps in a rollout (default: as in training)")
+            add("--trust", action="append", default=[], metavar="MODULE", help="let the checkpoint import this module")
+            add("--overwrite", action="store_true", help="replace the output if it exists")
+    commands["evaluate"].add_argument("-o", "--output", type=_path, metavar="JSON", help="also write the scores here")
+    add = commands["predict"].add_argument
+    add("-o", "--output", type=_path, required=True, help="a .csv, .tum or .txt file; the plot goes beside it as .png")
+    add(
+        "--start",
+        type=_start,
+        metavar="SECONDS|end",
+        help="make one rollout from this time after the first sample (default: cover the data with rollouts, each "
+        "from the recorded state where the last one ended)",
+    )
+    return parser, commands
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _steps(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number of steps, 1 or more, got {text!r}")
+    return int(text)
+
+
+def _start(text: str) -> str:
+    try:
+        if text == "end" or 0 <= float(text) < math.inf:
+            return text
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected seconds from the first sample, or 'end', got {text!r}")
+
+
+def _read_options(file: Path | None, assignments: Sequence[str]) -> dict[str, Any]:
+    if stray := [assignment for assignment in assignments if "=" not in assignment]:
+        raise ValueError(f"Expected KEY=VALUE, got {stray[0]!r}. For several files, give their folder.")
+    options = OmegaConf.create()
+    for assignment in assignments:
+        key, _, value = assignment.lstrip("+").removeprefix("data.read.").partition("=")
+        in_yaml = value in ("", "null") or value[0] + value[-1] in ("[]", "''", '""')
+        if key in LITERAL_OPTIONS and not in_yaml:
+            options[key] = value
+            continue
+        try:
+            options.merge_with_dotlist([f"{key}={value}"])
+        except YAMLError:
+            example = """\"inputs=['motor_?', '*_cmd']\""""
+            raise ValueError(f"Cannot read {assignment!r}. Close every bracket, and quote names: {example}") from None
+    if file is not None:
+        config = OmegaConf.load(file)
+        saved = OmegaConf.select(config, "data.read", default=OmegaConf.select(config, "read"))
+        if saved is None:
+            raise ValueError(f"{file} has neither `read` nor `data.read`.")
+        options = OmegaConf.merge(saved, options)  # type: ignore[assignment]
+    return OmegaConf.to_container(options, resolve=True)  # type: ignore[return-value]
+
+
+def _explain(error: BaseException) -> str | None:
+    """The message for a user's mistake; None for what looks like a bug, which keeps its traceback."""
+    if isinstance(error, InstantiationException):
+        return str(error.__cause__) if isinstance(error.__cause__, _MISTAKES) else str(error).split("\nfull_key")[0]
+    if isinstance(error, MissingConfigException):
+        return str(error).split("\nConfig search path")[0].strip()
+    # Lightning is matched by name, so that the commands that do without it need not import it.
+    if isinstance(error, _MISTAKES) or type(error).__name__ == "MisconfigurationException":
+        return reworded(str(error).strip()) or str(error.__cause__)
+    return None
+
+
+@contextmanager
+def _plain_messages() -> Iterator[None]:
+    """Show liegrad's log, and warnings without their source lines."""
+    logger, handler = logging.getLogger("liegrad"), logging.StreamHandler(sys.stderr)
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)

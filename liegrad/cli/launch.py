@@ -1,0 +1,201 @@
+"""`liegrad train`: from Hydra overrides to a run folder and its task."""
+
+import logging
+import os
+import re
+import shlex
+import sys
+from collections.abc import Sequence
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import hydra
+import torch
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from liegrad.cli.mistakes import check_arguments, check_keys
+from liegrad.data.options import LITERAL_OPTIONS
+from liegrad.training.run import Run, check_vacant, flatten, holds_run, read_record
+
+log = logging.getLogger(__name__)
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+_PATH_KEYS = ("run_dir", "resume", "init_from", "data.path")
+_SET_KEYS = ("data.train", "data.val", "data.test")
+_TEXT_KEYS = (*_PATH_KEYS, *_SET_KEYS, *(f"data.read.{option}" for option in LITERAL_OPTIONS))
+_COMMA_KEYS = ("data.read.date_format", "data.read.delimiter", "data.read.decimal")  # a comma there starts no sweep
+_GROUPS = ("experiment", "data", "model", "solver", "optimizer", "trainer")
+_MAY_CHANGE_ON_RESUME = (
+    *("trainer", "epochs", "test", "figures_every", "scorers", "schedule", "optimizer.lr", "data.path"),
+    *("solver.backend", "solver.checkpoints", "run_dir", "resume", "init_from"),
+)
+
+
+def train(arguments: Sequence[str]) -> None:
+    """Run the experiment, or the sweep, that Hydra's command-line ``arguments`` describe."""
+    check_arguments(arguments, CONFIGS)
+    sweep = bool({"-m", "--multirun"} & set(arguments))
+    given = dict(argument.lstrip("+").partition("=")[::2] for argument in arguments if "=" in argument)
+    paths = {key: given[key].strip("'\"") for key in _PATH_KEYS if given.get(key, "null") != "null"}
+    if empty := [key for key, path in paths.items() if not path]:  # as from an unset shell variable
+        raise ValueError(f"{empty[0]}= is empty. Give a path, or . for the working directory.")
+    arguments = [_for_hydra(argument, sweep) for argument in arguments]
+    folder = _folder_to_resume(paths, sweep)
+    record = None if folder is None else read_record(folder)
+    if record is not None:
+        arguments = _store_resumed(record, arguments)
+    elif "data.path" in paths and not {"experiment", "data"} & set(given):
+        arguments = ["experiment=recording", *arguments]
+    if sweep and "run_dir" in paths:
+        parent = Path(paths["run_dir"]).expanduser()
+        check_vacant(parent)
+        arguments.append(f"hydra.sweep.dir={_in_quotes(str(parent))}")
+    arguments += ["hydra/job_logging=none", "hydra/hydra_logging=none"]
+
+    def job(config: DictConfig) -> float | None:
+        sys.argv = command  # Lightning starts its DDP processes with the same command
+        try:
+            if record is not None:
+                _check_unchanged(record["config"], config)
+            return _run(config, folder, record["overrides"] if record else list(HydraConfig.get().overrides.task))
+        except Exception as error:
+            if sweep:  # Hydra runs the other jobs, and then names the one that failed
+                raise
+            failures.append(error)
+            return None
+
+    failures: list[Exception] = []
+    command, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    # Hydra's parser wants the overrides side by side.
+    sys.argv = [command[0], *sorted(arguments, key=lambda argument: not _is_override(argument))]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and the command decides what to print
+    try:
+        name = "train" if record is None else "resumed"
+        hydra.main(config_path=str(CONFIGS), config_name=name, version_base="1.3")(job)()
+    finally:
+        sys.argv = command
+        os.environ.pop("HYDRA_FULL_ERROR")
+        if full_error is not None:
+            os.environ["HYDRA_FULL_ERROR"] = full_error
+    if failures:
+        raise failures[0]
+
+
+def _run(config: DictConfig, resumed: Path | None, overrides: list[str]) -> float | None:
+    """Run one job. Returns the validation loss, if there is one, for Hydra's optimising sweepers."""
+    check_keys(config, CONFIGS)
+    if missing := OmegaConf.missing_keys(config):
+        raise ValueError(f"The experiment {config.name} needs {' '.join(f'{key}=...' for key in sorted(missing))}")
+    if not isinstance(config.seed, int) or not 0 <= config.seed < 2**32:
+        raise ValueError(f"seed must be a whole number from 0 to 2^32 - 1, got {config.seed!r}.")
+    path = resumed or _new_folder(config)
+    config.name = str(config.name)
+    config.run_dir, config.resume = str(path.absolute()), None
+    for key in ("data.path", "init_from"):  # so that the run resumes from any working directory
+        if (value := OmegaConf.select(config, key)) is not None:
+            OmegaConf.update(config, key, str(Path(str(value)).expanduser().absolute()))
+    with Run(config, path, overrides, resumed is not None) as run:
+        if not run.main:
+            logging.getLogger("liegrad").setLevel(logging.WARNING)
+        log.info("Run folder: %s", path)
+        torch.manual_seed(config.seed)
+        metrics = hydra.utils.instantiate(run.settings()["task"], _partial_=True, _convert_="all")(run)
+        if run.main:
+            run.save_config()
+            run.save_metrics(metrics)
+            print(f"Curves and figures: tensorboard --logdir {shlex.quote(str(path))}")
+    return metrics["val"].get("loss") if isinstance(metrics.get("val"), dict) else None
+
+
+def _new_folder(config: DictConfig) -> Path:
+    settings = HydraConfig.get()
+    if settings.mode == RunMode.MULTIRUN:
+        if config.trainer.get("devices", 1) != 1 or config.trainer.get("num_nodes", 1) != 1:
+            raise ValueError("A sweep runs each job in one process. Start DDP runs one command at a time.")
+        return Path(settings.runtime.output_dir)
+    if config.run_dir is not None:
+        return Path(str(config.run_dir)).expanduser()
+    stem = Path("runs", str(config.name), f"{datetime.now():%Y-%m-%d_%H-%M-%S}")
+    return next(path for k in count() if not (path := Path(f"{stem}_{k}") if k else stem).exists())
+
+
+def _is_override(argument: str) -> bool:
+    return (argument.startswith("~") and "/" not in argument) or ("=" in argument and not argument.startswith("-"))
+
+
+def _for_hydra(argument: str, sweep: bool) -> str:
+    """An override as Hydra needs it. Users need no quotes around paths and row filters, and no + on read options."""
+    key, _, value = argument.partition("=")
+    if key.startswith("data.read."):
+        key, argument = f"++{key}", f"++{argument}"
+    name = key.lstrip("+")
+    if name not in _TEXT_KEYS or value in ("", "null") or value[0] in "'\"" or "${" in value:
+        return argument
+    if name not in _PATH_KEYS and value[0] + value[-1] == "[]":
+        return argument
+    if name in _SET_KEYS and re.fullmatch(r"[-+]?[\d.]+(e-?\d+)?|[Ff]alse", value):
+        return argument
+    if sweep and "," in value and name not in _COMMA_KEYS and not Path(value).exists():
+        return argument
+    return f"{key}={_in_quotes(value)}"
+
+
+def _in_quotes(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _folder_to_resume(paths: dict[str, str], sweep: bool) -> Path | None:
+    if "resume" not in paths:
+        return None
+    if sweep:
+        raise ValueError("A sweep cannot be resumed as a whole. Resume each of its runs with resume=DIR.")
+    folder = Path(paths["resume"]).expanduser()
+    if folder.suffix == ".ckpt" and folder.is_file():
+        if folder.name != "last.ckpt":
+            log.warning("A run resumes from its last checkpoint. To start anew from these weights, use init_from=.")
+        folder = folder.absolute().parents[1]
+    if "run_dir" in paths:
+        if Path(paths["run_dir"]).expanduser().resolve() != folder.resolve():
+            raise ValueError("A resumed run stays in its folder. Drop run_dir=, or start a new run with init_from=.")
+        if not holds_run(folder):  # one command both starts a run and restarts it
+            return None
+    return folder
+
+
+def _store_resumed(record: dict[str, Any], arguments: Sequence[str]) -> list[str]:
+    """Make the saved config Hydra's primary one. Returns the arguments that it does not hold already."""
+    saved, defaults = dict(record["config"]), ["launch", "_self_"]
+    remaining = []
+    for argument in arguments:
+        key = argument.partition("=")[0]
+        if key == "trainer" and argument not in record["overrides"]:  # a run may move to other hardware
+            saved["trainer"] = {"max_epochs": saved["trainer"]["max_epochs"]}
+            defaults.insert(0, {"trainer": argument.partition("=")[2]})  # type: ignore[arg-type]
+        elif key in _GROUPS or key.startswith(("+", "~")):
+            if argument in record["overrides"] or argument == f"experiment={saved['name']}":
+                continue
+            if key in _GROUPS:
+                raise ValueError(f"A resumed run keeps its {key}. Drop {argument}, or start a new run with init_from=.")
+            remaining.append(argument.replace("+", "++", 1) if key[:2].count("+") == 1 else argument)
+        else:
+            remaining.append(argument)
+    ConfigStore.instance().store(name="resumed", node={"defaults": defaults, **saved})
+    return remaining
+
+
+def _check_unchanged(saved: dict[str, Any], config: DictConfig) -> None:
+    before, after = dict(flatten(saved, ".")), dict(flatten(OmegaConf.to_container(config), "."))  # type: ignore[arg-type]
+    for key in sorted(before.keys() | after.keys()):
+        may_change = any(f"{key}.".startswith(f"{allowed}.") for allowed in _MAY_CHANGE_ON_RESUME)
+        if not may_change and before.get(key) != after.get(key):
+            raise ValueError(
+                f"A resumed run keeps {key}={before.get(key)}. To change it, start a new run with init_from=."
+            )

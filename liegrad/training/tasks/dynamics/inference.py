@@ -1,0 +1,198 @@
+"""A trained model on other data: `liegrad evaluate` and `liegrad predict`."""
+
+import dataclasses
+import json
+import logging
+import math
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+import liegrad.data
+from liegrad.data import DataError, Trajectory
+from liegrad.data.options import ORIENTATIONS
+from liegrad.data.windows import State, Windows, usable_steps
+from liegrad.models.checkpoint import read_checkpoint, restore
+from liegrad.training.run import FORMAT, write_atomically
+from liegrad.training.tasks.dynamics.plots import prediction_figure
+from liegrad.training.tasks.dynamics.scores import roll_out, score, table
+
+log = logging.getLogger(__name__)
+
+_ROLLOUTS_AT_ONCE = 1024
+
+
+@dataclasses.dataclass
+class Trained:
+    """A model from a checkpoint, in float64, with the trajectories to run it on and its own horizon."""
+
+    model: nn.Module
+    trajectories: list[Trajectory]
+    horizon: int
+
+    @classmethod
+    def open(cls, checkpoint: Path, path: Path, options: Mapping[str, Any], trust: Collection[str]) -> "Trained":
+        """Load the model, and read ``path`` with the options that it was trained with, overridden by ``options``."""
+        contents = read_checkpoint(checkpoint)
+        config = contents["liegrad"]["config"]
+        # A times file and a file pattern belong to the training data alone.
+        saved = {key: value for key, value in config["data"]["read"].items() if key not in ("times", "pattern")}
+        if config["layout"]["inputs"]:
+            saved["inputs"] = config["layout"]["input_names"]  # by name, so their order in the file does not matter
+        if options.get("times"):
+            saved.pop("rate", None)
+        merged = _overridden(saved, options)
+        if kept := [f"{key}={value}" for key, value in merged.items() if value and value != options.get(key)]:
+            log.info("Reading with the checkpoint's %s. KEY=null drops an option.", ", ".join(kept))
+        if saved.get("rate") and "rate" not in options:
+            _check_rate(path, merged)
+        trajectories = liegrad.data.read(path, **merged)
+        model = restore(contents, trust).double()
+        return cls(model, [_conform(one, config["layout"]) for one in trajectories], config["data"]["horizon"])
+
+
+def evaluate(trained: Trained, horizon: int | None, output: Path | None) -> None:
+    """Print the errors from every start in the data, and write them to ``output`` as JSON."""
+    windows = Windows(trained.trajectories, trained.horizon if horizon is None else horizon, torch.float64)
+    scores = score(trained.model, windows)
+    print(table("Evaluation", scores))
+    if output is not None:
+        text = json.dumps({"format": FORMAT, **scores}, indent=2)
+        write_atomically(output, lambda file: file.write(f"{text}\n".encode()))
+        print(f"Scores: {output}")
+
+
+@torch.no_grad()
+def predict(trained: Trained, horizon: int | None, start: str | None, output: Path) -> None:
+    """Write predicted states to ``output``, as CSV or TUM by its suffix, and their plot beside it.
+
+    Without ``start``, the rollouts tile the data, each from the recorded state where the last one ended. With it, in
+    seconds from the first sample or "end", there is one rollout, which may run past the last sample.
+    """
+    horizon = trained.horizon if horizon is None else horizon
+    usable = [one for one in trained.trajectories if usable_steps(one) >= (start is None)]
+    if not usable:
+        raise DataError("The data is too short to start a prediction from.")
+    if len({one.source for one in usable}) > 1 and (start is not None or output.suffix.lower() != ".csv"):
+        raise DataError("The data holds several recordings. Give one file, or write to a .csv without --start.")
+    origins: dict[str, int] = {}
+    for one in trained.trajectories:
+        origins.setdefault(one.source, one.start_ns)
+
+    def clock(one: Trajectory) -> Tensor:
+        return one.t + (one.start_ns - origins[one.source]) * 1e-9
+
+    if start is None:
+        predictions = [_tiled(trained.model, one, horizon) for one in usable]
+    else:
+        source, row = _find_start(usable, [clock(one) for one in usable], start)
+        predictions = [_single(trained.model, source, row, horizon)]
+    liegrad.data.write(output, predictions, overwrite=True)
+
+    shown = [(clock(one), _states(one)) for one in predictions if one.source == predictions[0].source]
+    low, high = min(float(t[0]) for t, _ in shown), max(float(t[-1]) for t, _ in shown)
+    recorded = []
+    for one in (one for one in usable if one.source == predictions[0].source):
+        near = (clock(one) >= low - (high - low) / 2) & (clock(one) <= high)
+        if near.any():
+            recorded.append(_rows(clock(one), _states(one), near))
+    if start is None:  # a break at each restart
+        shown = [_rows(t, states, slice(k, k + horizon)) for t, states in shown for k in range(1, len(t), horizon)]
+    prediction_figure(recorded, shown).savefig(plot_path(output), dpi=110)
+    how = f"restarting from the recorded state every {horizon} steps" if start is None else "in one rollout"
+    print(f"Predicted {sum(len(one) - 1 for one in predictions)} states, {how}: {output}\nPlot: {plot_path(output)}")
+
+
+def plot_path(output: Path) -> Path:
+    """Where the plot of a prediction goes."""
+    return output.with_suffix(".png")
+
+
+def _overridden(saved: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """``columns.time=stamp`` replaces that role alone, and an orientation replaces one of any kind."""
+    merged = {**saved, **options}
+    for key in ("columns", "scale"):
+        if isinstance(old := saved.get(key), Mapping) and isinstance(new := options.get(key), Mapping):
+            replaced = ORIENTATIONS if key == "columns" and any(map(new.get, ORIENTATIONS)) else ()
+            merged[key] = {role: value for role, value in old.items() if role not in replaced} | dict(new)
+    return merged
+
+
+def _check_rate(path: Path, options: Mapping[str, Any]) -> None:
+    """The rate of a training file that had no stamps must not overrule another file's own."""
+    try:
+        report = liegrad.data.inspect(path, **{**options, "rate": None})
+    except DataError:
+        return
+    for file in report.files:
+        if not math.isclose(file.rate, float(options["rate"]), rel_tol=0.02):
+            raise DataError(
+                f"{file.path} is stamped at {file.rate:.4g} Hz, but the model's data was read with "
+                f"rate={options['rate']}. Add rate=null to use the stamps, or rate=HZ to replace them."
+            )
+
+
+def _conform(trajectory: Trajectory, layout: Mapping[str, Any]) -> Trajectory:
+    if layout["positions"] and trajectory.position is None:
+        raise DataError(f"The model was trained with positions, and {trajectory.name} has none.")
+    if len(trajectory.input_names) != layout["inputs"]:
+        raise DataError(
+            f"The model takes the inputs {layout['input_names']}, but {list(trajectory.input_names)} were read. "
+            "Name as many columns, in the same order, with inputs=[...]."
+        )
+    return trajectory if layout["positions"] else dataclasses.replace(trajectory, position=None, velocity=None)
+
+
+def _tiled(model: nn.Module, trajectory: Trajectory, horizon: int) -> Trajectory:
+    """The first usable state, then rollouts of ``horizon`` steps end to end, the last one perhaps shorter."""
+    whole, rest = divmod(usable_steps(trajectory), horizon)
+    stretches = [_states(trajectory).map(lambda part: part[trajectory.warmup : trajectory.warmup + 1])]
+    for steps, starts in ((horizon, torch.arange(whole) * horizon), (rest, torch.tensor([whole * horizon]))):
+        if steps and len(starts):
+            windows = Windows([trajectory], steps, torch.float64)
+            for index in starts.split(_ROLLOUTS_AT_ONCE):
+                predicted = roll_out(model, windows.gather(index))
+                stretches.append(predicted.map(lambda part: part[1:].transpose(0, 1).flatten(0, 1)))
+    parts = {name: torch.cat([getattr(one, name) for one in stretches]) for name in stretches[0].parts()}
+    return _as_trajectory(trajectory, trajectory.t[trajectory.warmup :], State(**parts))
+
+
+def _find_start(trajectories: Sequence[Trajectory], clocks: Sequence[Tensor], start: str) -> tuple[Trajectory, int]:
+    """The first sample at or after ``start`` that has velocities."""
+    if start == "end":
+        return trajectories[-1], len(trajectories[-1]) - 1
+    for trajectory, clock in zip(trajectories, clocks, strict=True):
+        row = max(int(torch.searchsorted(clock, float(start) - 1e-9)), trajectory.warmup)
+        if row < len(trajectory):
+            return trajectory, row
+    raise DataError(f"--start {start} is after the last sample, at {float(clocks[-1][-1]):.6g} s. Use --start end.")
+
+
+def _single(model: nn.Module, trajectory: Trajectory, row: int, steps: int) -> Trajectory:
+    t = trajectory.t[row : row + steps + 1]
+    beyond, inputs = steps + 1 - len(t), None
+    if trajectory.input_names and trajectory.inputs is not None:
+        if beyond > 1:
+            raise DataError(
+                f"The model needs inputs, and the data has them for {len(t)} steps from there. "
+                "Start earlier, or shorten --horizon."
+            )
+        inputs = trajectory.inputs[row : row + steps, None]
+    t = torch.cat([t, t[-1] + trajectory.t.diff().median() * torch.arange(1, beyond + 1)])
+    predicted = model(_states(trajectory).map(lambda part: part[row : row + 1]), t - t[0], inputs)
+    return _as_trajectory(trajectory, t, predicted.map(lambda part: part[:, 0]))
+
+
+def _states(trajectory: Trajectory) -> State:
+    return State(*(getattr(trajectory, name) for name in State._fields))
+
+
+def _rows(t: Tensor, states: State, rows: Tensor | slice) -> tuple[Tensor, State]:
+    return t[rows], states.map(lambda part: part[rows])
+
+
+def _as_trajectory(original: Trajectory, t: Tensor, states: State) -> Trajectory:
+    return Trajectory(t, **states._asdict(), name=original.name, source=original.source, start_ns=original.start_ns)
