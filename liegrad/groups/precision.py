@@ -10,6 +10,13 @@ from torch import Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def autocasting(x: Tensor) -> bool:
+    """Whether autocast is on for the device of x."""
+    if x.is_cpu:
+        return torch.is_autocast_enabled("cpu")
+    return torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type)
+
+
 def _widened(x: Any) -> Any:
     return x.float() if isinstance(x, Tensor) and x.dtype in (torch.float16, torch.bfloat16) else x
 
@@ -19,11 +26,12 @@ def at_own_precision(method: Function) -> Function:
 
     @functools.wraps(method)
     def exempt(*args: Any, **kwargs: Any) -> Any:
-        if torch._C._is_any_autocast_enabled():
-            device = next((x.device.type for x in args if isinstance(x, Tensor)), None)
-            if device is not None and torch.amp.is_autocast_available(device):
-                with torch.autocast(device, enabled=False):
-                    return method(*map(_widened, args), **kwargs)
+        for x in args:
+            if isinstance(x, Tensor):
+                if autocasting(x):
+                    with torch.autocast(x.device.type, enabled=False):
+                        return method(*map(_widened, args), **kwargs)
+                break
         return method(*args, **kwargs)
 
     return cast(Function, exempt)

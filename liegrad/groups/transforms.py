@@ -5,32 +5,31 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.autograd import forward_ad
+
+from liegrad import internals
 
 
 def values(x: Tensor) -> Tensor:
     """The numbers in `x`, for checks. Under `vmap` they include the mapped axes, in no promised place."""
-    while _functorch.is_functorch_wrapped_tensor(x):
-        x = _functorch.get_unwrapped(x)
-    return x.detach()
+    return internals.unwrapped(x).detach()
 
 
 def transforming() -> bool:
     """Whether a `torch.func` transform or a forward-mode level is open."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return internals.transforms_active() or internals.forward_mode_active()
 
 
 def transformed(x: Tensor) -> bool:
     """Whether `x` is an argument of a `torch.func` transform, or carries a forward-mode tangent."""
-    return _functorch.is_functorch_wrapped_tensor(x) or (
-        forward_ad._current_level >= 0 and forward_ad.unpack_dual(x).tangent is not None
+    return internals.unwrapped(x) is not x or (
+        internals.forward_mode_active() and forward_ad.unpack_dual(x).tangent is not None
     )
 
 
 def differentiated(x: Tensor) -> bool:
     """Whether a derivative may be taken of what is computed from `x`."""
-    return (x.requires_grad and torch.is_grad_enabled()) or transforming()
+    return (x.requires_grad and torch.is_grad_enabled()) or torch.compiler.is_dynamo_compiling() or transforming()
 
 
 class _Batchwise(torch.autograd.Function):

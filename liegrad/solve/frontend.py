@@ -1,12 +1,14 @@
 """`odeint`: checks the arguments, chooses how to differentiate, and applies the Function."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
 
+from liegrad import internals
 from liegrad.groups import Element, Group
 from liegrad.groups.transforms import transforming
 from liegrad.solve.arguments import checked_controls, checked_field, checked_times
@@ -90,6 +92,8 @@ def _solve(
     field: Any, g0: Element, t: Any, group: Group, controls: Any, args: Any, stats: SolverStats | None, settings: Any
 ) -> Element:
     options = options_for(group, *settings)
+    if internals.unsound():
+        options = replace(options, adjoint="autograd", backend="eager", checkpoints=None)
     solved = solve_directly(field, g0, t, controls, args, options, stats)
     if solved is not None:
         return solved

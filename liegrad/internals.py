@@ -1,0 +1,313 @@
+"""PyTorch's private interfaces, each behind a function with a check of its behaviour and a public stand-in.
+
+Nothing private is touched before the first call, which runs every check. Where one fails, its stand-in serves from then
+on. A stand-in is slower, or gives the cautious answer, and a solve that finds `unsound()` backpropagates through its
+steps. The compiler's internals are not here: only tracing needs them, and it imports them late.
+"""
+
+import functools
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+
+
+def in_plain_mode(function: Callable[[], Result]) -> Result:
+    """`function()` outside the caller's transforms, traces, modes and autocast. They all belong to a thread."""
+    outcome: list[Any] = []
+
+    def run() -> None:
+        try:
+            outcome[:] = function(), None
+        except BaseException as error:
+            outcome[:] = None, error
+
+    thread = threading.Thread(target=run)
+    thread.start()
+    thread.join()
+    if outcome[1] is not None:
+        raise outcome[1]
+    return cast(Result, outcome[0])
+
+
+class _Interface(NamedTuple):
+    private: Callable[..., Any]
+    check: Callable[[Any], bool]
+    stand_in: Callable[..., Any]
+
+    def works(self) -> bool:
+        try:
+            return bool(self.check(self.private))
+        except Exception:
+            return False
+
+
+class _Verdict:
+    """The function that serves each interface, and the interfaces that failed their checks."""
+
+    def __init__(self) -> None:
+        self.serving: dict[str, Callable[..., Any]] = {}
+        self.failed: list[str] = []
+        self.reported = False
+        self._lock = threading.Lock()
+
+    def reach(self) -> dict[str, Callable[..., Any]]:
+        with self._lock:
+            if not self.serving:
+                self.failed = in_plain_mode(lambda: [name for name, x in _INTERFACES.items() if not x.works()])
+                self.serving = {n: x.stand_in if n in self.failed else x.private for n, x in _INTERFACES.items()}
+        return self.serving
+
+
+_INTERFACES: dict[str, _Interface] = {}
+_verdict = _Verdict()
+
+
+def _interface(check: Callable[[Any], bool], stand_in: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Serve the decorated function if `check(function)` holds, and `stand_in` if not."""
+
+    def register(private: Function) -> Function:
+        name = private.__name__
+        _INTERFACES[name] = _Interface(private, check, stand_in)
+
+        @functools.wraps(private)
+        def call(*args: Any) -> Any:
+            return (_verdict.serving or _verdict.reach())[name](*args)
+
+        return cast(Function, call)
+
+    return register
+
+
+def unsound() -> bool:
+    """Whether any interface is missing or behaves otherwise. The first time that one is, this warns."""
+    if not _verdict.serving:
+        _verdict.reach()
+    if _verdict.failed and not _verdict.reported:
+        _verdict.reported = True
+        warnings.warn(
+            f"PyTorch {torch.__version__} has changed private interfaces that liegrad uses "
+            f"({', '.join(_verdict.failed)}). Solves now take a plain route: gradients stay exact, but need more time "
+            "and memory. Install a release of PyTorch in the range that liegrad declares.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return bool(_verdict.failed)
+
+
+def _sample() -> Tensor:
+    return torch.ones(2, dtype=torch.float32, device="cpu")
+
+
+def _inside(observe: Callable[[Tensor], Any], *transforms: str) -> Any:
+    """What `observe` makes of the argument of these nested transforms, the outermost first."""
+    seen = []
+
+    def enter(x: Tensor, depth: int = 0) -> Tensor:
+        inner = functools.partial(enter, depth=depth + 1)
+        if depth == len(transforms):
+            seen.append(observe(x))
+        elif transforms[depth] == "vjp":
+            torch.func.vjp(inner, x)
+        else:
+            getattr(torch.func, transforms[depth])(inner)(x)
+        return x
+
+    enter(_sample())
+    return seen[0]
+
+
+# The transforms of torch.func, and forward mode
+
+
+@_interface(
+    lambda f: f(x := _sample()) is x and _inside(lambda x: f(x).shape, "vmap", "vjp") == (2,),
+    lambda x: torch.func.debug_unwrap(x),
+)
+def unwrapped(x: Tensor) -> Tensor:
+    """The plain tensor inside the wrappers of `torch.func`, or x itself."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(x):
+        x = torch._C._functorch.get_unwrapped(x)
+    return x
+
+
+class _RefusesTransforms(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any) -> None:  # without setup_context, which the transforms need
+        pass
+
+
+def _function_is_refused() -> bool:
+    try:
+        _RefusesTransforms.apply()
+    except RuntimeError:
+        return True
+    return False
+
+
+@_interface(lambda f: f() is False and _inside(lambda x: f(), "vmap"), _function_is_refused)
+def transforms_active() -> bool:
+    """Whether a `torch.func` transform is open."""
+    return torch._C._are_functorch_transforms_active()
+
+
+@_interface(
+    lambda f: f() == [] and _inside(lambda x: f(), "vmap", "vjp", "functionalize") == ["vmap", "grad", "functionalize"],
+    lambda: ["functionalize"] if transforms_active() else [],
+)
+def open_transforms() -> list[str]:
+    """The open transforms, the outermost first: each is "vmap", "grad", "jvp" or "functionalize"."""
+    return [level.key().name.lower() for level in torch._C._functorch.get_interpreter_stack() or ()]
+
+
+def _sees_dual_level(is_open: Callable[[], bool]) -> bool:
+    if _dual_level_is_refused():
+        return is_open()
+    with forward_ad.dual_level():
+        inside = is_open()
+    return inside and not is_open()
+
+
+def _dual_level_is_refused() -> bool:
+    try:
+        with forward_ad.dual_level():  # they do not nest
+            return False
+    except RuntimeError:
+        return True
+
+
+@_interface(_sees_dual_level, _dual_level_is_refused)
+def forward_mode_active() -> bool:
+    """Whether a level of forward mode is open."""
+    return forward_ad._current_level >= 0
+
+
+def _stays_plain(outside: Callable[[], AbstractContextManager[Any]]) -> bool:
+    def observe(x: Tensor) -> bool:
+        with outside():
+            made = _sample()
+        return torch.func.debug_unwrap(made) is made
+
+    return bool(_inside(observe, "vjp"))
+
+
+@_interface(_stays_plain, nullcontext)
+def outside_transforms() -> AbstractContextManager[Any]:
+    """A context in which operations on plain tensors give plain tensors."""
+    return torch._C._DisableFuncTorch()
+
+
+def _has_no_storage(x: Tensor) -> bool:
+    try:
+        x.data_ptr()
+    except RuntimeError:
+        return x.layout == torch.strided
+    return False
+
+
+@_interface(lambda f: f(_sample()) is False and _inside(f, "vmap") is False, _has_no_storage)
+def is_batch_of_gradients(x: Tensor) -> bool:
+    """Whether x is a gradient under `is_grads_batched=True`, which maps without `torch.func`."""
+    return torch._C._functorch.is_legacy_batchedtensor(x)
+
+
+# The autograd engine
+
+
+def _sees_retain_graph(keeps: Callable[[], bool]) -> bool:
+    seen, x = [], _sample().requires_grad_()
+    y = x.sum()
+    y.register_hook(lambda grad: seen.append(keeps()))
+    for retain in (True, False):
+        torch.autograd.grad(y, x, retain_graph=retain)
+    return seen == [True, False]
+
+
+@_interface(_sees_retain_graph, lambda: True)
+def graph_is_kept() -> bool:
+    """Whether the running backward may be followed by another through the same graph."""
+    return torch._C._autograd._get_current_graph_task_keep_graph()
+
+
+def _differentiates(run: Callable[..., Any]) -> bool:
+    x, unused, w = _sample().requires_grad_(), _sample().requires_grad_(), 3 * _sample()
+    y = x * x
+    (first, none), (second,) = run((y,), (x, unused), (w,), True, False), run((y,), (x,), (w,), True, True)
+    plain = x.grad is None and none is None and not first.requires_grad
+    return plain and second.requires_grad and first.tolist() == second.tolist() == [6, 6]
+
+
+@_interface(_differentiates, lambda *args: torch.autograd.grad(*args, allow_unused=True))
+def run_backward(
+    outputs: tuple[Tensor, ...], inputs: tuple[Tensor, ...], cotangents: tuple[Tensor, ...], retain: bool, create: bool
+) -> tuple[Tensor | None, ...]:
+    """`torch.autograd.grad` with `allow_unused`, without argument checks that cost as much as a small layer."""
+    return torch.autograd.graph._engine_run_backward(outputs, cotangents, retain, create, inputs, True, False)
+
+
+# Tensors and modules
+
+
+def _adds(add: Callable[..., None]) -> bool:
+    totals, terms = [_sample()], [2 * _sample()]
+    add(totals, terms)
+    return totals[0].tolist() == [3, 3] and terms[0].tolist() == [2, 2]
+
+
+def _add_each(totals: Sequence[Tensor], terms: Sequence[Tensor]) -> None:
+    for total, term in zip(totals, terms, strict=True):
+        total += term
+
+
+@_interface(_adds, _add_each)
+def add_all(totals: list[Tensor], terms: Sequence[Tensor]) -> None:
+    """Add each term to its total, in place."""
+    torch._foreach_add_(totals, tuple(terms))
+
+
+def _counts_writes(count: Callable[[Tensor], int]) -> bool:
+    x = _sample()
+    before = count(x)
+    return before == count(x) and x.detach()[0].zero_() is not None and count(x) != before
+
+
+def _digest(x: Tensor) -> int:
+    return hash(unwrapped(x).detach().to_dense().resolve_conj().cpu().flatten().view(torch.uint8).numpy().tobytes())
+
+
+@_interface(_counts_writes, _digest)
+def version(x: Tensor) -> int:
+    """A number that changes when x is written to in place."""
+    return x._version
+
+
+def _sees_tensor_hook(hooked: Callable[[Tensor], bool]) -> bool:
+    x = _sample().requires_grad_()
+    return not hooked(x) and x.register_hook(lambda grad: None) is not None and hooked(x)
+
+
+@_interface(_sees_tensor_hook, lambda x: True)
+def has_gradient_hooks(x: Tensor) -> bool:
+    """Whether `register_hook` has been used on x."""
+    return bool(x._backward_hooks)
+
+
+def _sees_module_hooks(hooked: Callable[[nn.Module], bool]) -> bool:
+    plain, before, after = nn.Module(), nn.Module(), nn.Module()
+    before.register_forward_pre_hook(lambda *_: None)
+    after.register_forward_hook(lambda *_: None)
+    return not hooked(plain) and hooked(before) and hooked(after)
+
+
+@_interface(_sees_module_hooks, lambda module: True)
+def has_forward_hooks(module: nn.Module) -> bool:
+    """Whether the module has hooks of its own that run before or after its `forward`."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)
