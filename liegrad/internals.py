@@ -9,7 +9,6 @@ import functools
 import threading
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
@@ -190,21 +189,6 @@ def forward_mode_active() -> bool:
     return forward_ad._current_level >= 0
 
 
-def _stays_plain(outside: Callable[[], AbstractContextManager[Any]]) -> bool:
-    def observe(x: Tensor) -> bool:
-        with outside():
-            made = _sample()
-        return torch.func.debug_unwrap(made) is made
-
-    return bool(_inside(observe, "vjp"))
-
-
-@_interface(_stays_plain, nullcontext)
-def outside_transforms() -> AbstractContextManager[Any]:
-    """A context in which operations on plain tensors give plain tensors."""
-    return torch._C._DisableFuncTorch()
-
-
 def _has_no_storage(x: Tensor) -> bool:
     try:
         x.data_ptr()
@@ -245,7 +229,11 @@ def _differentiates(run: Callable[..., Any]) -> bool:
     return plain and second.requires_grad and first.tolist() == second.tolist() == [6, 6]
 
 
-@_interface(_differentiates, lambda *args: torch.autograd.grad(*args, allow_unused=True))
+def _checked_grad(outputs: Any, inputs: Any, cotangents: Any, retain: bool, create: bool) -> Any:
+    return torch.autograd.grad(outputs, inputs, cotangents, retain, create, allow_unused=True)
+
+
+@_interface(_differentiates, _checked_grad)
 def run_backward(
     outputs: tuple[Tensor, ...], inputs: tuple[Tensor, ...], cotangents: tuple[Tensor, ...], retain: bool, create: bool
 ) -> tuple[Tensor | None, ...]:

@@ -34,7 +34,10 @@ def test_importing_loads_no_heavy_library():
 def test_imports_point_one_way(layer):
     nodes = [node for path in (PACKAGE / layer).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
     modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    assert {name.split(".")[1] for name in modules if name.startswith("liegrad.")} <= MAY_IMPORT[layer] | {layer, "internals"}
+    assert {name.split(".")[1] for name in modules if name.startswith("liegrad.")} <= MAY_IMPORT[layer] | {
+        layer,
+        "internals",
+    }
 
 
 def test_the_api_page_names_every_export():

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -13,6 +14,14 @@ from liegrad import internals
 def values(x: Tensor) -> Tensor:
     """The numbers in `x`, for checks. Under `vmap` they include the mapped axes, in no promised place."""
     return internals.unwrapped(x).detach()
+
+
+def numbers(x: Tensor) -> np.ndarray:
+    """`values` as an array."""
+    plain = internals.unwrapped(x)
+    if internals.transforms_active():  # which would wrap it again
+        return internals.in_plain_mode(lambda: plain.numpy(force=True))
+    return plain.numpy(force=True)
 
 
 def transforming() -> bool:

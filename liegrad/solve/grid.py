@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from liegrad import internals
-from liegrad.groups.transforms import transformed, values
+from liegrad.groups.transforms import numbers, transformed, values
 
 MOST_STEPS = 100_000_000
 
@@ -39,8 +38,7 @@ class Grid:
             raise ValueError(
                 "With step_size, second derivatives cannot be mapped over t. Give t the shape (T, *batch)."
             )
-        with internals.outside_transforms():
-            times = values(t).cpu().numpy().astype(np.float64)
+        times = numbers(t).astype(np.float64)
         # Rounding in t must not add a step, also where t was made in float32 and has since been widened.
         narrow = np.abs(times).max() < 1e38 and np.array_equal(times, times.astype(np.float32))
         rounding = (
