@@ -35,6 +35,25 @@ class State(NamedTuple):
         return {name: part for name, part in zip(self._fields, self, strict=True) if part is not None}
 
 
+class History(NamedTuple):
+    """The K samples before a rollout's first state, oldest first.
+
+    Attributes:
+        states: with batch shape (K, *batch).
+        t: seconds from the first state, so negative: (K,) or (K, B).
+        inputs: (K, B, m), each held until the next sample, or None.
+    """
+
+    states: State
+    t: Tensor
+    inputs: Tensor | None = None
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "History":
+        """The history with ``function`` applied to each tensor."""
+        inputs = None if self.inputs is None else function(self.inputs)
+        return History(self.states.map(function), function(self.t), inputs)
+
+
 class Batch(NamedTuple):
     """B windows of T samples, time first.
 
@@ -54,14 +73,41 @@ class Batch(NamedTuple):
         return self.states.map(lambda part: part[0])
 
     @property
+    def history(self) -> History | None:
+        """The samples before the windows, if `Windows` was asked for them."""
+        return None
+
+    @property
     def size(self) -> int:
         """B."""
         return self.states.rotation.shape[1]
 
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Batch":
+        """The batch with ``function`` applied to each tensor, those of its history too."""
+        inputs = None if self.inputs is None else function(self.inputs)
+        batch = Batch(self.states.map(function), function(self.t), inputs)
+        return batch.after(self.history and self.history.map(function))
+
+    def after(self, history: History | None) -> "Batch":
+        """The same windows with this history."""
+        return Batch(*self[:3]) if history is None else _BatchWithHistory(self.states, self.t, self.inputs, history)
+
     def to(self, device: torch.device | str) -> "Batch":
         """The batch on ``device``."""
-        inputs = None if self.inputs is None else self.inputs.to(device)
-        return Batch(self.states.map(lambda part: part.to(device)), self.t.to(device), inputs)
+        return self.map(lambda part: part.to(device))
+
+
+class _FourParts(NamedTuple):
+    states: State
+    t: Tensor
+    inputs: Tensor | None
+    history: History
+
+
+class _BatchWithHistory(_FourParts, Batch):  # type: ignore[misc]
+    """A class of its own, so that a batch without history unpacks into three."""
+
+    __slots__ = ()
 
 
 class Windows:
@@ -71,24 +117,31 @@ class Windows:
         trajectories: with the same parts and inputs. Samples that have no velocity yet are left out.
         horizon: the number of steps in a window.
         dtype: of the batches. Times are subtracted in float64 first.
+        history: how many samples before each window its batch holds. A window starts only where it has that many.
 
     Attributes:
         states, inputs: the N samples of all the trajectories, end to end.
         starts: (len(self),) the index among them of each window's first sample.
+        step: the median interval, in seconds.
     """
 
-    def __init__(self, trajectories: Sequence[Trajectory], horizon: int, dtype: torch.dtype = torch.float32) -> None:
+    def __init__(
+        self, trajectories: Sequence[Trajectory], horizon: int, dtype: torch.dtype = torch.float32, history: int = 0
+    ) -> None:
         if isinstance(horizon, bool) or not isinstance(horizon, int) or horizon < 1:
             raise ValueError(f"The horizon must be a whole number of steps, 1 or more, got {horizon!r}.")
-        self.trajectories = [trajectory for trajectory in trajectories if usable_steps(trajectory) >= horizon]
+        if isinstance(history, bool) or not isinstance(history, int) or history < 0:
+            raise ValueError(f"The history must be a whole number of samples, 0 or more, got {history!r}.")
+        self.trajectories = [one for one in trajectories if usable_steps(one) >= history + horizon]
         if not self.trajectories:
             longest = max((usable_steps(trajectory) for trajectory in trajectories), default=0)
+            before, shorter = (f" after a history of {history}", " or the history") if history else ("", "")
             raise DataError(
-                f"No window of {horizon} steps fits: the longest unbroken stretch has {max(longest, 0)} steps. "
-                + ("Shorten the horizon, or give more data." if longest > 0 else "Give a longer recording.")
+                f"No window of {horizon} steps{before} fits: the longest unbroken stretch has {max(longest, 0)} steps. "
+                + (f"Shorten the horizon{shorter}, or give more data." if longest > 0 else "Give a longer recording.")
             )
         check_alike(self.trajectories)
-        self.horizon, self.dtype = horizon, dtype
+        self.horizon, self.dtype, self.history = horizon, dtype, history
 
         def joined(name: str) -> Tensor:
             return torch.cat([getattr(one, name)[one.warmup :] for one in self.trajectories])
@@ -100,9 +153,11 @@ class Windows:
         self._t = joined("t").double()
         lengths = torch.tensor([usable_steps(one) + 1 for one in self.trajectories])
         self._remaining = lengths.cumsum(0).repeat_interleave(lengths) - 1 - torch.arange(len(self._t))
-        self.starts = (self._remaining >= horizon).nonzero().squeeze(-1)
+        age = lengths.repeat_interleave(lengths) - 1 - self._remaining
+        self.starts = ((self._remaining >= horizon) & (age >= history)).nonzero().squeeze(-1)
 
         intervals = self._t.diff()[self._remaining[:-1] > 0]
+        self.step = float(intervals.median())
         even = intervals.max() - intervals.min() <= 1e-9 * intervals.mean()
         self._grid = (torch.arange(horizon + 1) * intervals.mean()).to(dtype) if even else None
 
@@ -122,7 +177,13 @@ class Windows:
             t = (stamps - stamps[0]).to(self.dtype)
         else:
             t = self._grid[: steps + 1]
-        return Batch(self.states.map(take), t, None if self.inputs is None else take(self.inputs, rows[:-1]))
+        batch = Batch(self.states.map(take), t, None if self.inputs is None else take(self.inputs, rows[:-1]))
+        if not self.history:
+            return batch
+        past = rows[0] + torch.arange(-self.history, 0).unsqueeze(-1)
+        ago = (take(self._t, past) - self._t[rows[0]]).to(self.dtype)
+        inputs = None if self.inputs is None else take(self.inputs, past)
+        return batch.after(History(self.states.map(lambda part: take(part, past)), ago, inputs))
 
     def spread(self, count: int | None) -> Tensor:
         """The numbers of at most ``count`` windows, evenly spaced; all of them for None."""

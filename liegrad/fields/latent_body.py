@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from liegrad.fields.body_symmetry import BodySymmetry, direct_sum
 from liegrad.fields.control_features import ControlFeatures
@@ -26,8 +27,8 @@ class LatentBodyField(nn.Module):
         v̇ = learned linear acceleration − ω × v − gravity Rᵀe₃
         ḣ = learned drive − h / τ
 
-    The learned terms are MLP(z) + L z, where z is the normalised velocity, Rᵀe₃ unless the symmetry is full, h and the
-    controls. `prepare` makes the start, with h from a second network, and the controls.
+    The learned terms are MLP(z) + L z, where z is the normalised velocity, as much of the pose as the symmetry allows,
+    h and the controls. `prepare` makes the start, with h from a second network, and the controls.
 
     Args:
         group: of the measured state: ``Product(SO3(), Rn(3))`` or ``Product(SE3(), Rn(6))``.
@@ -35,8 +36,9 @@ class LatentBodyField(nn.Module):
         activation: "tanh" or "silu".
         inputs: the width of the recorded inputs.
         latent: n. With 0 the state is (pose, body velocity).
-        memory: the shortest and the longest τ, in the unit of time. Learning starts from these, and can change them.
-        symmetry: of the world: "full" or "gravity", as in `RigidBodyField`.
+        memory: the shortest and the longest τ, in ``memory_unit``. Learning starts from these, and can change them.
+        memory_unit: 1 for the unit of time. With the interval between samples, ``memory`` suits any rate.
+        symmetry: of the world: "full", "gravity" or "none", as in `RigidBodyField`.
         gravity: as in `RigidBodyField`.
         body_symmetries: generators of the turns and reflections that leave the body as it is. Each has "axes", an
             orthogonal matrix or three signs, and "inputs", an orthogonal matrix or a permutation. ``latent`` and the
@@ -45,8 +47,12 @@ class LatentBodyField(nn.Module):
         input_changes: whether it also sees the change of that since the step before.
         slip: the unit of the slip, as a share of the spread of the velocity. It suits a recorded velocity that is not
             quite the rate of the recorded pose. With 0 the kinematics are exact.
+        linear: whether to learn L.
+        quadratic: whether the accelerations also have a learned quadratic form of (ω, v). It holds Euler's equations,
+            and the force that turns a vehicle's velocity with its heading.
 
     Attributes:
+        body: the body's symmetries.
         group: the group to solve on, with h as its last factor.
     """
 
@@ -70,17 +76,22 @@ class LatentBodyField(nn.Module):
         input_power: float = 1,
         input_changes: bool = False,
         slip: float = 0.0,
+        memory_unit: float = 1.0,
+        linear: bool = True,
+        quadratic: bool = False,
     ) -> None:
         super().__init__()
-        if symmetry not in ("full", "gravity"):
-            raise ValueError(f"symmetry must be 'full' or 'gravity', got {symmetry!r}.")
+        if symmetry == "none" and body_symmetries:
+            raise ValueError("body_symmetries need the symmetry 'full' or 'gravity'.")
+        if not 0 < memory_unit < math.inf:
+            raise ValueError(f"memory_unit must be a time above 0, got {memory_unit!r}.")
         if np.shape(memory) != (2,) or not 0 < memory[0] <= memory[1] < math.inf:
             raise ValueError(f"memory is the shortest and the longest time constant, both above 0; got {memory!r}.")
         if not slip >= 0:
             raise ValueError(f"slip must be 0 or more, got {slip!r}.")
         self.inputs, self.latent = check_count("inputs", inputs), check_count("latent", latent)
         self.symmetry, self.slip = symmetry, slip
-        body = BodySymmetry(body_symmetries, self.inputs)
+        self.body = body = BodySymmetry(body_symmetries, self.inputs)
         self.features = ControlFeatures(body, input_power, input_changes)
         self._controls = self.features.action.shape[-1]
         # To the known terms, h is just more controls: x is the velocity, Rᵀe₃, h and the controls, in this order.
@@ -91,23 +102,25 @@ class LatentBodyField(nn.Module):
         seen = width - self.latent - self._controls
 
         velocity = direct_sum(body.axial, body.polar)[:, :n, :n]
-        measured = direct_sum(velocity, body.polar)[:, :seen, :seen]
+        measured = direct_sum(velocity, *[body.polar] * 4)[:, :seen, :seen]
         hidden_state = body.channels(self.latent, "latent")
         source = direct_sum(measured, hidden_state, self.features.action)
         target = direct_sum(velocity, velocity, hidden_state)
         self._source, self._target = Constant(source), Constant(target)
         self.network = TiedPerceptron(body, source, hidden, target, activation, gain=0.1)
-        self.linear = nn.Parameter(torch.zeros(self.group.dim, width))
+        self.linear = nn.Parameter(torch.zeros(self.group.dim, width)) if linear else None
+        self.quadratic = nn.Parameter(torch.zeros(n, n * n)) if quadratic else None
+        self._pairs = Constant(np.stack([np.kron(move, move) for move in velocity]))
         start = direct_sum(measured, body.inputs)
         self.encoder = TiedPerceptron(body, start, hidden[:1], hidden_state, activation) if self.latent else None
 
         kinematics, fall = rigid.known_linear.double().numpy()
-        linear = np.pad(kinematics + self.gravity * fall, ((0, self.latent), (0, 0)))
-        decay = 1 / np.geomspace(memory[0], memory[1], self.latent // body.order)
-        linear[2 * n :, seen : seen + self.latent] = -np.diag(np.tile(decay, body.order))
-        self._known_linear = Constant(linear)
+        known = np.pad(kinematics + self.gravity * fall, ((0, self.latent), (0, 0)))
+        decay = 1 / (memory_unit * np.geomspace(memory[0], memory[1], self.latent // body.order))
+        known[2 * n :, seen : seen + self.latent] = -np.diag(np.tile(decay, body.order))
+        self._known_linear = Constant(known)
         self._known_quadratic = Constant(np.pad(rigid.known_quadratic.numpy(), ((0, self.latent), (0, 0), (0, 0))))
-        drive = 2 / math.sqrt(memory[0] * memory[1])
+        drive = 2 / (memory_unit * math.sqrt(memory[0] * memory[1]))
         self.register_buffer("input_mean", torch.zeros(width))
         self.register_buffer("input_scale", torch.ones(width))
         self.register_buffer("output_mean", torch.zeros(self.group.dim))
@@ -140,8 +153,14 @@ class LatentBodyField(nn.Module):
             raise ValueError(f"the field was built for {self.group!r}, not for {group!r}")
         weights, biases = self.network.layers()
         scale, n = self.output_scale.unsqueeze(-1), self._body_group.dim // 2
-        linear = equivariant_part(self.linear, self._source.like(scale), self._target.like(scale))
-        linear = linear * (scale / self.input_scale)
+        target = self._target.like(scale)
+        linear = scale / self.input_scale
+        linear = linear * (0 if self.linear is None else equivariant_part(self.linear, self._source.like(scale), target))
+        quadratic = self._known_quadratic.like(scale) if n == 6 or self.quadratic is not None else None
+        if quadratic is not None and self.quadratic is not None:
+            learned = equivariant_part(self.quadratic, self._pairs.like(scale), target[:, :n, :n]) * scale[n : 2 * n]
+            learned = learned.view(n, n, n) / (n * torch.outer(self.input_scale[:n], self.input_scale[:n]))
+            quadratic = quadratic + functional.pad(learned, (0, 0, 0, 0, n, self.latent))
         weights[0] = weights[0] / self.input_scale
         biases[0] = torch.addmv(biases[0], weights[0], self.input_mean, alpha=-1)
         weights[-1] = weights[-1] * scale
@@ -154,7 +173,7 @@ class LatentBodyField(nn.Module):
             tuple(biases),
             self.network.activation,
             linear=linear + self._known_linear.like(scale),
-            quadratic=self._known_quadratic.like(scale) if n == 6 else None,
+            quadratic=quadratic,
             columns=self._columns,
             velocity=tuple(range(n)),
         )
