@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 simulate:
-  _target_: liegrad.data.charged_bodies.charged_bodies
+  _target_: liegrad.data.simulated.charged_bodies.charged_bodies
   _partial_: true
   count: 64
   train_count: 1024

@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 simulate:
-  _target_: liegrad.data.heavy_top.heavy_top
+  _target_: liegrad.data.simulated.heavy_top.heavy_top
   _partial_: true
   count: 16
   samples: 41

@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 simulate:
-  _target_: liegrad.data.tumbling.tumbling_body
+  _target_: liegrad.data.simulated.tumbling.tumbling_body
   _partial_: true
   count: 64
   samples: 101

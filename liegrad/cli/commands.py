@@ -19,7 +19,7 @@ from yaml import YAMLError
 
 import liegrad.data
 from liegrad.cli.mistakes import reworded
-from liegrad.data.options import LITERAL_OPTIONS
+from liegrad.data.files.options import LITERAL_OPTIONS
 from liegrad.solve import SolverError
 
 _MISTAKES = (ValueError, OSError, FloatingPointError, SolverError, HydraException, OmegaConfBaseException, YAMLError)

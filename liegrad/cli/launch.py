@@ -20,7 +20,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from liegrad.cli.mistakes import check_arguments, check_keys
-from liegrad.data.options import LITERAL_OPTIONS
+from liegrad.data.files.options import LITERAL_OPTIONS
 from liegrad.training.run import Run, check_vacant, flatten, holds_run, read_record
 
 log = logging.getLogger(__name__)

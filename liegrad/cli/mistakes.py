@@ -10,7 +10,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from liegrad.data.options import Options, suggestion
+from liegrad.data.files.options import Options, suggestion
 from liegrad.former_names import current_name
 
 log = logging.getLogger(__name__)

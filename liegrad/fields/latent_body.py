@@ -155,7 +155,9 @@ class LatentBodyField(nn.Module):
         scale, n = self.output_scale.unsqueeze(-1), self._body_group.dim // 2
         target = self._target.like(scale)
         linear = scale / self.input_scale
-        linear = linear * (0 if self.linear is None else equivariant_part(self.linear, self._source.like(scale), target))
+        linear = linear * (
+            0 if self.linear is None else equivariant_part(self.linear, self._source.like(scale), target)
+        )
         quadratic = self._known_quadratic.like(scale) if n == 6 or self.quadratic is not None else None
         if quadratic is not None and self.quadratic is not None:
             learned = equivariant_part(self.quadratic, self._pairs.like(scale), target[:, :n, :n]) * scale[n : 2 * n]

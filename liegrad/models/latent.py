@@ -22,7 +22,8 @@ class LatentModel(FieldModel):
 
     def undecayed(self) -> list[nn.Parameter]:
         """Weight decay spares the linear term, so it draws the field towards a linear one, not towards none."""
-        return [cast(LatentBodyField, self.field).linear]
+        linear = cast(LatentBodyField, self.field).linear
+        return [] if linear is None else [linear]
 
     def normalize(self, windows: Windows) -> None:
         """Give the field the first two steps of the training windows."""

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from liegrad import SO3
-from liegrad.data.charged_bodies import CHARGES, INERTIA, SITES, charged_bodies
+from liegrad.data.simulated.charged_bodies import CHARGES, INERTIA, SITES, charged_bodies
 
 
 def test_energy_and_both_momenta_are_conserved_while_the_bodies_exchange_them():

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import torch
 
-from liegrad.data import DataWarning, decoding, inspect, read
+from liegrad.data import DataWarning, inspect, read
+from liegrad.data.files.text import decoding
 from tests.data.flight import (
     KITTI,
     MATRIX,

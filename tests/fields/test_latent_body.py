@@ -173,7 +173,7 @@ def test_copies_give_the_same_rollout():
         ({"body_symmetries": [{"axes": np.round(THIRD["axes"], 3)}]}, "with all its digits"),
         ({"body_symmetries": [{"axes": [1, -1, 1], "inputs": [1, 2, 3]}]}, r"a permutation of range\(3\)"),
         ({"body_symmetries": [{"axes": [[0.6, -0.8, 0], [0.8, 0.6, 0], [0, 0, 1]]}]}, "more than 120"),
-        ({"symmetry": "none"}, "'full' or 'gravity'"),
+        ({"symmetry": "yaw"}, "Unknown symmetry"),
         ({"memory": 0.1}, "time constant"),
         ({"latent": -1}, "whole number"),
         ({"input_power": 0}, "above 0"),

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from liegrad import SO3
-from liegrad.data.heavy_top import heavy_top
+from liegrad.data.simulated.heavy_top import heavy_top
 from liegrad.data.windows import State, Windows
 from liegrad.fields import RigidBodyHamiltonian
 from liegrad.models import HamiltonianModel

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from liegrad import SO3
 from liegrad.data import Trajectory
-from liegrad.data.tumbling import tumbling_body
+from liegrad.data.simulated.tumbling import tumbling_body
 from liegrad.data.windows import State, Windows
 from liegrad.fields import MLPField, RigidBodyField
 from liegrad.models import FieldModel

@@ -7,8 +7,8 @@ import torch
 
 from liegrad import SO3
 from liegrad.data import DataError, DataWarning, Trajectory
+from liegrad.data.simulated.tumbling import tumbling_body
 from liegrad.data.splits import split
-from liegrad.data.tumbling import tumbling_body
 from liegrad.data.windows import Windows
 from liegrad.training.tasks.dynamics.sources import load_sets
 from tests.training.experiment_data import flight

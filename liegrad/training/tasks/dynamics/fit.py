@@ -14,7 +14,7 @@ from lightning.pytorch import Trainer, seed_everything
 from matplotlib.figure import Figure
 from torch import nn
 
-from liegrad.data.options import suggestion
+from liegrad.data.files.options import suggestion
 from liegrad.data.windows import Windows
 from liegrad.models.checkpoint import DTYPES, build_model, load_weights, read_checkpoint
 from liegrad.solve import SolverError

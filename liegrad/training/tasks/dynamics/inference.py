@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 import liegrad.data
 from liegrad.data import DataError, Trajectory
-from liegrad.data.options import ORIENTATIONS
+from liegrad.data.files.options import ORIENTATIONS
 from liegrad.data.windows import State, Windows, usable_steps
 from liegrad.models.checkpoint import read_checkpoint, restore
 from liegrad.training.run import FORMAT, write_atomically

@@ -9,8 +9,8 @@ from typing import Any
 
 import liegrad.data
 from liegrad.data import DataError, DataWarning, Trajectory
-from liegrad.data.folders import SUFFIXES, data_files
-from liegrad.data.report import listing
+from liegrad.data.files.folders import SUFFIXES, data_files
+from liegrad.data.files.report import listing
 from liegrad.data.splits import split, without
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from numbers import Real
 from typing import Any
 
 from liegrad.data.errors import DataError
-from liegrad.data.units import SECONDS
+from liegrad.data.files.units import SECONDS
 
 ORIENTATIONS = ("quaternion", "matrix", "rotation_vector", "euler")
 VECTORS = ("position", "velocity", "angular_velocity")

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from liegrad.data.cells import is_comment, is_missing, to_float
-from liegrad.data.decoding import read_lines
 from liegrad.data.errors import DataError
-from liegrad.data.layout import DATE_AND_TIME, Layout, find_layout, split
-from liegrad.data.options import Options
-from liegrad.data.table import Floats, Table
+from liegrad.data.files.options import Options
+from liegrad.data.files.table import Floats, Table
+from liegrad.data.files.text.cells import is_comment, is_missing, to_float
+from liegrad.data.files.text.decoding import read_lines
+from liegrad.data.files.text.layout import DATE_AND_TIME, Layout, find_layout, split
 
 _SEPARATOR = "\x1f"  # between cells that were in quotes, and so may hold the file's own delimiter
 _CHUNK = 50_000

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from liegrad.data.units import unit_of
+from liegrad.data.files.units import unit_of
 
 HEADER_LINES = 12
 

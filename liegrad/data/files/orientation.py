@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from liegrad.data.errors import DataError
-from liegrad.data.names import parse_name
-from liegrad.data.options import Options
-from liegrad.data.table import Floats, Indices, Mask, Table
+from liegrad.data.files.names import parse_name
+from liegrad.data.files.options import Options
+from liegrad.data.files.table import Floats, Indices, Mask, Table
 from liegrad.groups import SO3, from_quaternion
 
 _TOLERANCE = 0.05  # admits numbers rounded to two decimals

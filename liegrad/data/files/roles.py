@@ -3,13 +3,13 @@
 import re
 from dataclasses import dataclass, field
 
-from liegrad.data.cells import is_missing
 from liegrad.data.errors import DataError, NoPosesError
-from liegrad.data.names import FRAME, SPLIT_TIME, TIME, TRAJECTORY, Match, has_orientation, matches, parse_name
-from liegrad.data.options import ORIENTATIONS, VECTORS, WIDTHS, Options
-from liegrad.data.report import listing
-from liegrad.data.table import Table
-from liegrad.data.text_table import TextTable
+from liegrad.data.files.names import FRAME, SPLIT_TIME, TIME, TRAJECTORY, Match, has_orientation, matches, parse_name
+from liegrad.data.files.options import ORIENTATIONS, VECTORS, WIDTHS, Options
+from liegrad.data.files.report import listing
+from liegrad.data.files.table import Table
+from liegrad.data.files.text.cells import is_missing
+from liegrad.data.files.text.table import TextTable
 
 _TUM = ["timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw"]
 _KITTI = ["r11", "r12", "r13", "tx", "r21", "r22", "r23", "ty", "r31", "r32", "r33", "tz"]

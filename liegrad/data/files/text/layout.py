@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 
-from liegrad.data.cells import is_comment, is_missing, is_number
 from liegrad.data.errors import DataError, NoPosesError
-from liegrad.data.motive import HEADER_LINES, motive_header
-from liegrad.data.names import fold, has_orientation, has_position, parse_name
-from liegrad.data.options import Options
-from liegrad.data.units import unit_of
+from liegrad.data.files.formats.motive import HEADER_LINES, motive_header
+from liegrad.data.files.names import fold, has_orientation, has_position, parse_name
+from liegrad.data.files.options import Options
+from liegrad.data.files.text.cells import is_comment, is_missing, is_number
+from liegrad.data.files.units import unit_of
 
 _SAMPLE = 100  # lines from the top, and as many again from all over the file
 _LONGEST_PREAMBLE = 2000

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from liegrad.data.decoding import check_size, read_bytes
 from liegrad.data.errors import DataError, NoPosesError
-from liegrad.data.names import TIME, parse_name
-from liegrad.data.table import Floats, Table
+from liegrad.data.files.names import TIME, parse_name
+from liegrad.data.files.table import Floats, Table
+from liegrad.data.files.text.decoding import check_size, read_bytes
 
 _MATRICES = {(9,): (3, 3), (12,): (3, 4), (3, 3): (3, 3), (3, 4): (3, 4), (4, 4): (4, 4)}
 

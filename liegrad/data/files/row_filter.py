@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from liegrad.data.errors import DataError
-from liegrad.data.table import Mask, Table
+from liegrad.data.files.table import Mask, Table
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Lt: operator.lt,

@@ -9,21 +9,21 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from liegrad.data import velocities
-from liegrad.data.clock import Clock, read_clock
 from liegrad.data.errors import DataError
-from liegrad.data.names import parse_name
-from liegrad.data.npz_table import NpzTable
-from liegrad.data.options import VECTORS, Options
-from liegrad.data.orientation import Orientation
-from liegrad.data.pieces import Pieces, cut
-from liegrad.data.report import Event, FileReport, listing
-from liegrad.data.roles import assign_roles
-from liegrad.data.row_filter import RowFilter
-from liegrad.data.table import Floats, Indices, Mask, Table
-from liegrad.data.text_table import TextTable, read_table
+from liegrad.data.files import velocities
+from liegrad.data.files.array_table import NpzTable
+from liegrad.data.files.clock import Clock, read_clock
+from liegrad.data.files.names import parse_name
+from liegrad.data.files.options import VECTORS, Options
+from liegrad.data.files.orientation import Orientation
+from liegrad.data.files.pieces import Pieces, cut
+from liegrad.data.files.report import Event, FileReport, listing
+from liegrad.data.files.roles import assign_roles
+from liegrad.data.files.row_filter import RowFilter
+from liegrad.data.files.table import Floats, Indices, Mask, Table
+from liegrad.data.files.text.table import TextTable, read_table
+from liegrad.data.files.units import FACTORS
 from liegrad.data.trajectory import Trajectory
-from liegrad.data.units import FACTORS
 
 _FRAMES = {"angular_velocity": "body", "velocity": "world"}  # of a Trajectory, and of a file unless it is stated
 _CHECKED = 20_000  # samples over which recorded velocities are compared with the poses

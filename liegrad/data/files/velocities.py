@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from liegrad.data.table import Floats, Indices
+from liegrad.data.files.table import Floats, Indices
 from liegrad.groups import SO3
 
 WINDOW = 0.08  # seconds

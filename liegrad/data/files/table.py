@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liegrad.data.errors import DataError
-from liegrad.data.names import fold, parse_name
-from liegrad.data.options import suggestion
-from liegrad.data.report import listing
+from liegrad.data.files.names import fold, parse_name
+from liegrad.data.files.options import suggestion
+from liegrad.data.files.report import listing
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]

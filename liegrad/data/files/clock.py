@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from liegrad.data.cells import is_missing, plain_number
 from liegrad.data.errors import DataError, MissingFileError
-from liegrad.data.names import parse_name
-from liegrad.data.options import Options
-from liegrad.data.roles import Roles
-from liegrad.data.table import Floats, Indices, Mask, Table
-from liegrad.data.text_table import TextTable, read_column
-from liegrad.data.units import SECONDS
+from liegrad.data.files.names import parse_name
+from liegrad.data.files.options import Options
+from liegrad.data.files.roles import Roles
+from liegrad.data.files.table import Floats, Indices, Mask, Table
+from liegrad.data.files.text.cells import is_missing, plain_number
+from liegrad.data.files.text.table import TextTable, read_column
+from liegrad.data.files.units import SECONDS
 
 _UNIX_TIMES = (6e8, 4.2e9)  # 1989 to 2103
 _LATEST = 9.2e9  # seconds that fit into int64 nanoseconds

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from liegrad.data.clock import Clock
-from liegrad.data.report import Event
-from liegrad.data.table import Floats, Indices, Mask, Table
+from liegrad.data.files.clock import Clock
+from liegrad.data.files.report import Event
+from liegrad.data.files.table import Floats, Indices, Mask, Table
 
 
 @dataclass

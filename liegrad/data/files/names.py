@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from liegrad.data.options import ORIENTATIONS
-from liegrad.data.units import unit_of
+from liegrad.data.files.options import ORIENTATIONS
+from liegrad.data.files.units import unit_of
 
 # In order of preference.
 TIME = (

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from liegrad.data.errors import DataError, DataWarning, MissingFileError, NoPosesError
-from liegrad.data.folders import data_files
-from liegrad.data.options import parse_options, suggestion
-from liegrad.data.report import Event, FileReport, Report
+from liegrad.data.files.folders import data_files
+from liegrad.data.files.options import parse_options, suggestion
+from liegrad.data.files.report import Event, FileReport, Report
 from liegrad.data.trajectory import Trajectory
 
 
@@ -55,7 +55,7 @@ def read(path: str | os.PathLike[str], **options: Any) -> list[Trajectory]:
 
 def inspect(path: str | os.PathLike[str], **options: Any) -> Report:
     """As `read`, but return a report, with the trajectories in it, and give no warnings. Print it for a summary."""
-    from liegrad.data.recording import read_file  # loads pandas
+    from liegrad.data.files.recording import read_file  # loads pandas
 
     parsed, root = parse_options(options), _existing(path)
     if not root.is_dir():

@@ -1,0 +1,1 @@
+"""Systems whose motion is simulated on the spot."""
