@@ -6,6 +6,7 @@ steps. The compiler's internals are not here: only tracing needs them, and it im
 """
 
 import functools
+import itertools
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -299,3 +300,92 @@ def _sees_module_hooks(hooked: Callable[[nn.Module], bool]) -> bool:
 def has_forward_hooks(module: nn.Module) -> bool:
     """Whether the module has hooks of its own that run before or after its `forward`."""
     return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def _lists_global_hooks(hooks: Callable[[], list[Any]]) -> bool:
+    with nn.modules.module.register_module_forward_pre_hook(hook := lambda *_: None):
+        return hook in hooks()
+
+
+@_interface(_lists_global_hooks, lambda: [iter(())])  # an iterator stands for what cannot be looked into
+def global_forward_hooks() -> list[Any]:
+    """The hooks that run before or after the `forward` of every module."""
+    return [*nn.modules.module._global_forward_pre_hooks.values(), *nn.modules.module._global_forward_hooks.values()]
+
+
+# Recording a call
+
+
+class _Probe(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, observe: Callable[[], Any]) -> Any:
+        return observe()
+
+
+def _counts_nodes(count: Callable[[], int]) -> bool:
+    counts = [count(), count(), _sample().requires_grad_().sin() is None or count()]
+    with torch.no_grad():
+        _Probe.apply(count)
+    return counts[0] == counts[1] < counts[2] < count()
+
+
+@_interface(_counts_nodes, itertools.count().__next__)
+def next_node_number() -> int:
+    """A number that changes whenever this thread adds a node to a graph, or applies a custom Function."""
+    return torch._C._autograd._get_sequence_nr()
+
+
+@_interface(lambda f: f() is True and _Probe.apply(f) is False, lambda: False)
+def dual_gradients() -> bool:
+    """Whether forward-mode gradients are enabled, which inside a custom Function's `forward` they are not."""
+    return torch._C._is_fwd_grad_enabled()
+
+
+def _sees_saved_tensor_hooks(hooked: Callable[[], bool]) -> bool:
+    with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
+        inside = hooked()
+    return inside and not hooked()
+
+
+@_interface(_sees_saved_tensor_hooks, lambda: False)
+def saved_tensors_are_hooked() -> bool:
+    """Whether hooks take the tensors that a graph saves, as those of activation checkpointing do."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+
+
+def _sees_operators(mode: Callable[..., Any]) -> bool:
+    seen, x = [], _sample()
+
+    def handle(operator: Any, args: Any, kwargs: Any) -> Any:
+        seen.append(operator)
+        return operator(*args, **kwargs)
+
+    with mode(handle):
+        x.sin()
+    return seen == [torch.ops.aten.sin.default]
+
+
+@functools.cache
+def _operator_mode_class(base: Any) -> Any:
+    class OperatorMode(base):
+        handle: Any
+
+        @classmethod
+        def _should_skip_dynamo(cls) -> bool:
+            return False  # which would import it
+
+        def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            return self.handle(func, args, kwargs or {})
+
+    return OperatorMode
+
+
+@_interface(_sees_operators, lambda handle: None)
+def operator_mode(handle: Callable[[Any, Any, Any], Any]) -> Any:
+    """A context in which `handle(operator, args, kwargs)` runs each operator, below autograd and the transforms.
+
+    It is None where PyTorch offers none.
+    """
+    mode = _operator_mode_class(torch.utils._python_dispatch.TorchDispatchMode)()
+    mode.handle = handle
+    return mode

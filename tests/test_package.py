@@ -14,6 +14,7 @@ from liegrad.former_names import MOVED
 PACKAGE = Path(liegrad.__file__).parent
 MAY_IMPORT = {
     "groups": set(),
+    "program": {"groups"},
     "fused": set(),
     "solve": {"groups", "fused"},
     "hamiltonian": {"groups", "solve"},

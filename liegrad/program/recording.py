@@ -1,0 +1,235 @@
+"""One real evaluation of a callable, and the pure function that it turns out to have been.
+
+    first = record(field, t, g)
+    if first.obstacle is None:  # then it is the field, for any inputs of these shapes
+        xi = first.recording(first.tensors, first.numbers, other_t, other_g)
+
+What does not depend on the inputs is run once, with autograd's own history, and its results are among `tensors`. The
+recording holds the rest. It refers to none of the caller's objects, so no later change to them can reach it.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from liegrad import internals
+from liegrad.program.code import Code
+from liegrad.program.draws import Draw
+from liegrad.program.log import Log
+from liegrad.program.modes import OrdinaryArguments, detached, ordinary, own_graphs, recording_graphs, tracked
+from liegrad.program.purity import Watch
+from liegrad.program.selection import Outline, Selection, select
+
+_LONGEST_INDEX = 512  # entries of an integer tensor that is kept by value
+_AS_ARRAYS = (torch.float32, torch.float64, torch.complex64, torch.complex128, torch.int64, torch.int32, torch.bool)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """`recording(tensors, numbers, *inputs)`. Two are equal only if they are the same function.
+
+    Attributes:
+        inputs, tensors: the shape, dtype, device and `requires_grad` of each.
+        constants: for each tensor that is kept by value, its place among those of the code, and its contents.
+    """
+
+    code: Code
+    device: torch.device
+    inputs: tuple[Hashable, ...]
+    tensors: tuple[Hashable, ...]
+    constants: tuple[tuple[int, Any], ...]
+    _values: list[Tensor] = field(default_factory=list, compare=False, repr=False)
+
+    def __call__(
+        self, tensors: Sequence[Tensor], numbers: Sequence[Any], *inputs: Tensor | None, draws: Sequence[Draw] = ()
+    ) -> Any:
+        return self.code.run(self.device, self.with_constants(tensors), numbers, inputs, draws)
+
+    def with_constants(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        """All the tensors that the code takes."""
+        if not self.constants:
+            return tensors
+        merged = list(tensors)
+        for (place, _), x in zip(self.constants, self._values, strict=True):
+            merged.insert(place, x)
+        return merged
+
+
+@dataclass(eq=False)
+class Evaluation:
+    """What `record` found.
+
+    Attributes:
+        result: what the function returned, with its graph if it was called in grad mode.
+        inputs: the tensors that it was called with. Gradients flow through them to those given to `record`.
+        recording: the function as it ran. It is differentiable if it was recorded in grad mode.
+        tensors: the other tensors that the recording takes, with their history.
+        numbers: the Python floats that it takes.
+        draws: the random states that it takes, if there is an obstacle.
+        obstacle: why the recording cannot stand for other evaluations, and what to do about it.
+        escape: why it cannot even stand for this one, whose graph alone then has the gradient. It is an obstacle too.
+        cut: the positions of the inputs whose gradient was lost in a conversion to NumPy.
+        differentiates: whether the function may take gradients of its own, and so needs inputs that allow it.
+    """
+
+    result: Any
+    inputs: Sequence[Any]
+    recording: Recording
+    tensors: tuple[Tensor, ...]
+    numbers: tuple[float, ...]
+    draws: tuple[Draw, ...]
+    obstacle: str | None
+    escape: str | None
+    cut: frozenset[int]
+    differentiates: bool
+
+
+def record(
+    function: Callable[..., Any], *inputs: Tensor | None, spared: int = 0, differentiates: bool = False
+) -> Evaluation:
+    """Call `function(*inputs)` once, and record it. It returns a tensor or a tuple of them. The state comes last.
+
+    In grad mode its inputs require gradients, as they would in the middle of backprop, since code may branch on that.
+
+    Args:
+        spared: so many leading inputs, which are often read as plain numbers, require one only if they do already or
+            the function takes gradients of its own.
+        differentiates: says that the caller will take gradients through the recording, even under `no_grad`.
+    """
+    watch = Watch(function)
+    with watch.uncompiled():
+        evaluation = _record(function, inputs, spared, differentiates or watch.differentiates, False)
+    if evaluation.obstacle is None and (reason := watch.obstacle()):
+        evaluation.obstacle = reason
+    return evaluation
+
+
+def record_again(function: Callable[..., Any], inputs: Sequence[Any], spared: int, differentiates: bool) -> Evaluation:
+    """`record` for a function that is known to have an obstacle, so that only this evaluation counts.
+
+    All that depends on a tensor with a gradient is part of the recording, and needs no memory of its own.
+    """
+    return _record(function, inputs, spared, differentiates, True)
+
+
+def _record(
+    function: Callable[..., Any], inputs: Sequence[Any], spared: int, differentiates: bool, inline: bool
+) -> Evaluation:
+    wanted, transforming = recording_graphs(), internals.transforms_active()
+    like = next(x for x in reversed(inputs) if x is not None)
+    with ExitStack() as stack:
+        if differentiates and not wanted:
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.enable_grad())
+        if not transforming:
+            stack.enter_context(own_graphs())
+        first = 0 if differentiates else spared if wanted else len(inputs)
+        own = [x if x is None else _own(x, wanted, i >= first and not transforming) for i, x in enumerate(inputs)]
+        if differentiates and not wanted:
+            stack.enter_context(OrdinaryArguments())
+        with Log(own, like) as log:
+            result = function(*own)
+    returned = log.encoded([result])[0] if isinstance(result, Tensor) else log.encoded(result)
+    values, storages = log.values, log.storages()
+    firsts = dict(zip(reversed(storages), reversed(range(len(storages))), strict=True))
+    outline = Outline(
+        tuple(log.lines),
+        len(own),
+        len(values),
+        returned,
+        tuple([firsts[x] for x in storages]) if any(line[5] for line in log.lines) else None,
+        tuple([i for i in log.outside if hasattr(values[i], "_liegrad_constant")]),
+        tuple([i for i in log.outside if values[i].requires_grad]),
+        inline,
+    )
+    selection = select(outline)
+    escape = log.escape or selection.escape
+    if any(firsts[storages[i]] in selection.dependent and firsts[storages[i]] != i for i in log.outside):
+        escape = escape or "it makes a tensor from another's memory, as Variable, Parameter and from_numpy do"
+    tensors, constants = _taken(log, selection, wanted, not inline and not transforming)
+    for x in tensors:
+        if type(x) is not Tensor and type(x) is not nn.Parameter and _intercepts(type(x)):
+            escape = escape or f"it computes with a {type(x).__name__}, a subclass of Tensor with operations of its own"
+    recording = _interned(
+        selection.code, like.device, tuple(map(_outline, inputs)), tuple(map(_outline, tensors)), constants
+    )
+    if escape is not None:
+        escape = f"{escape}, which cannot be recorded. Write that part with PyTorch's own operations"
+    return Evaluation(
+        result if wanted or not differentiates else detached(result),
+        own,
+        recording,
+        tensors,
+        tuple([log.numbers[i] for i in selection.numbers]),
+        tuple([log.draws[i] for i in selection.draws]),
+        escape or selection.obstacle,
+        escape,
+        selection.cut,
+        differentiates,
+    )
+
+
+def _own(x: Tensor, connected: bool, track: bool) -> Tensor:
+    """A copy, so that neither a closure over x nor a write to it can be taken for anything else."""
+    x = (x if connected else ordinary(x).detach() if x.requires_grad else x).clone()
+    if not track or x.requires_grad:
+        return x
+    if internals.forward_mode_active():  # detaching would drop the tangent
+        return x + tracked(x.new_zeros(()))
+    return tracked(x)
+
+
+def _taken(
+    log: Log, selection: Selection, wanted: bool, by_value: bool
+) -> tuple[tuple[Tensor, ...], tuple[tuple[int, Any], ...]]:
+    """The recording's tensors, and the places and contents of its constants."""
+    tensors, constants = [], []
+    for place, i in enumerate(selection.taken):
+        x = log.unwritten[i] if i in log.unwritten and i in selection.copied else log.values[i]
+        if x.requires_grad:
+            tensors.append(x if wanted and i not in selection.constant else x.detach())
+        elif by_value and (contents := _contents(x, i in selection.tabular, i in selection.literal)):
+            constants.append((place, contents))
+        else:
+            tensors.append(x)
+    return tuple(tensors), tuple(constants)
+
+
+def _contents(x: Tensor, tabular: bool, literal: bool) -> Hashable:
+    """The value of a tensor that is part of the function, or None for one that is its argument."""
+    dtype = x.dtype
+    index = not dtype.is_floating_point and not dtype.is_complex and x.numel() <= _LONGEST_INDEX
+    if not (tabular or literal or index) or dtype not in _AS_ARRAYS:
+        return None
+    if type(x) is not Tensor or x.layout is not torch.strided or x.is_meta:
+        return None
+    array = x.numpy(force=True)
+    if not (tabular or index or (array * array * array == array).all()):
+        return None
+    return x.device, array.dtype, array.shape, array.tobytes()
+
+
+def _outline(x: Tensor | None) -> Hashable:
+    return x if x is None else (x.shape, x.dtype, x.device, x.requires_grad)
+
+
+def _intercepts(kind: type) -> bool:
+    own = (cls for cls in kind.__mro__ if cls not in nn.Parameter.__mro__)
+    return any("__torch_function__" in vars(cls) or "__torch_dispatch__" in vars(cls) for cls in own)
+
+
+@functools.lru_cache(maxsize=256)
+def _interned(code: Code, device: torch.device, inputs: Any, tensors: Any, constants: Any) -> Recording:
+    def values() -> list[Tensor]:
+        return [
+            torch.from_numpy(np.frombuffer(data, dtype).reshape(shape).copy()).to(where)
+            for _, (where, dtype, shape, data) in constants
+        ]
+
+    return Recording(code, device, inputs, tensors, constants, internals.in_plain_mode(values) if constants else [])
