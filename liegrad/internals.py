@@ -278,6 +278,21 @@ def version(x: Tensor) -> int:
     return x._version
 
 
+def _asserts(check: Callable[[Tensor, str], None]) -> bool:
+    check(_sample()[0] > 0, "held")
+    try:
+        check(_sample()[0] < 0, "failed")
+    except RuntimeError as error:
+        return "failed" in str(error)
+    return False
+
+
+@_interface(_asserts, lambda condition, message: None)
+def assert_in_graph(condition: Tensor, message: str) -> None:
+    """An error if the condition is false, which an exported graph raises when it runs."""
+    torch._assert_async(condition, message)
+
+
 def _sees_tensor_hook(hooked: Callable[[Tensor], bool]) -> bool:
     x = _sample().requires_grad_()
     return not hooked(x) and x.register_hook(lambda grad: None) is not None and hooked(x)

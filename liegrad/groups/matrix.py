@@ -11,7 +11,8 @@ from torch import Tensor
 from liegrad.groups import algebra
 from liegrad.groups.base import Device, Group, matvec
 from liegrad.groups.constants import Constant
-from liegrad.groups.matrix_functions import expm, expm_and_mean, eye_like, largest_entry, principal_log, unitary_log
+from liegrad.groups.exporting import exporting, required
+from liegrad.groups.matrix_functions import invert, expm, expm_and_mean, eye_like, largest_entry, principal_log, unitary_log
 from liegrad.groups.transforms import batchwise, differentiated, values
 
 ADMITTED_DEFECT = 0.03
@@ -59,7 +60,7 @@ class MatrixGroup(Group):
 
     def _element_dtype(self, dtype: torch.dtype | None) -> torch.dtype:
         dtype = dtype or torch.get_default_dtype()
-        return dtype.to_complex() if self.is_complex else dtype
+        return torch.promote_types(dtype, torch.complex64) if self.is_complex else dtype
 
     def _combine(self, coordinates: Tensor, table: Constant) -> Tensor:
         self._check_coordinates(coordinates)
@@ -93,13 +94,18 @@ class MatrixGroup(Group):
         return a @ b
 
     def inverse(self, g: Tensor) -> Tensor:
-        return g.mH.resolve_conj() if self._unitary else torch.linalg.inv_ex(g).inverse
+        return g.mH.resolve_conj() if self._unitary else invert(g)
 
     def exp(self, xi: Tensor) -> Tensor:
         return expm(self.hat(xi))
 
     def log(self, g: Tensor) -> Tensor:
         self._check_element(g)
+        if exporting():
+            raise NotImplementedError(
+                f"The logarithm on {self} branches on values, so log, distance and interpolate cannot be exported or "
+                "traced. Compute with the entries of the matrices."
+            )
         return _Log.apply(self, g)
 
     def _principal_coordinates(self, g: Tensor) -> Tensor:
@@ -123,7 +129,7 @@ class MatrixGroup(Group):
     def cayley(self, xi: Tensor) -> Tensor:
         require_cayley(self)
         half = self.hat(xi) / 2
-        return 2 * torch.linalg.inv_ex(eye_like(half) - half).inverse - eye_like(half)
+        return 2 * invert(eye_like(half) - half) - eye_like(half)
 
     def _sandwich(self, left: Tensor, right: Tensor) -> Tensor:
         """The matrix of η ↦ vee(left · hat(η) · right)."""
@@ -149,7 +155,7 @@ class MatrixGroup(Group):
         return expm_and_mean(self.ad(xi))[1]
 
     def dexp_inverse(self, xi: Tensor) -> Tensor:
-        return torch.linalg.inv_ex(self.dexp(xi)).inverse
+        return invert(self.dexp(xi))
 
     def dcayley(self, xi: Tensor) -> Tensor:
         forth, back = self.cayley(xi), self.cayley(-xi)
@@ -219,9 +225,21 @@ class MatrixGroup(Group):
         """`project`, for elements that are known to be within `defect` of the group."""
         return self.project(g)
 
+    def _admit_in_graph(self, g: Tensor, name: str) -> Tensor:
+        """`admit` in an exported graph. The general projection is a search, so g is taken as it is."""
+        return g
+
+    def _settled_in_graph(self, g: Tensor, name: str) -> Tensor:
+        """`_admit_in_graph` for a group whose `defect` and `_settle` read no values."""
+        near = self.defect(g.detach().to(self._element_dtype(torch.float32))) <= ADMITTED_DEFECT
+        message = f"{name} is far from the group {self}, or not finite. Check how it was built."
+        return required(near[..., None, None], self._settle(g, ADMITTED_DEFECT), message)
+
     def admit(self, g: Tensor, name: str = "g") -> Tensor:
         self._check_element(g, name)
         self._check_dtype(g, name)
+        if exporting():
+            return self._admit_in_graph(g, name)
         defect = float(values(self.defect(g.detach())).max()) if g.numel() else 0.0
         if math.isnan(defect) or (math.isinf(defect) and not values(g).isfinite().all()):
             raise ValueError(f"{name} has entries that are not finite. Remove or replace those samples.")

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from liegrad.groups.exporting import expm_by_products, exporting, inverse_by_products
+
 
 def eye_like(x: Tensor) -> Tensor:
     """The identity `(n, n)` that matches the matrices `x`."""
@@ -22,8 +24,15 @@ def blocks(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
     return torch.cat([torch.cat([a, b], -1), torch.cat([c, d], -1)], -2)
 
 
+def invert(x: Tensor) -> Tensor:
+    """The inverse. Where there is none it is not finite, and no error."""
+    return inverse_by_products(x) if exporting() else torch.linalg.inv_ex(x).inverse
+
+
 def expm(x: Tensor) -> Tensor:
     """The exponential, accurate to rounding."""
+    if exporting():
+        return expm_by_products(x)
     count = math.prod(x.shape[:-2])
     if not isinstance(count, int) or count == 1:  # in a trace the count is a symbol, and may turn out to be one
         # For a lone matrix PyTorch picks a low-degree approximant that loses six digits in float64.

@@ -173,10 +173,10 @@ class Product(_Factorwise):
         self._check_element(g, name)
         g = tuple(group.admit(x, f"{name}[{i}]") for i, (group, x) in enumerate(zip(self.groups, g, strict=True)))
         kinds = [
-            (tuple(factor.batch_shape(x)), x.dtype.to_real(), x.device)
+            (tuple(factor.batch_shape(x)), x.real.dtype, x.device)
             for factor, x in zip(self.factors, self.split(g), strict=True)
         ]
-        if len(set(kinds)) > 1:
+        if any(kind != kinds[0] for kind in kinds[1:]):
             found = "; ".join(f"batch {batch}, {dtype}, {device}" for batch, dtype, device in kinds)
             raise ValueError(f"The parts of {name} must share one batch shape, precision and device, got: {found}.")
         return g

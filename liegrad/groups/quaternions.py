@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from liegrad.groups.constants import Constant
+from liegrad.groups.exporting import exporting
 from liegrad.groups.precision import at_own_precision
 from liegrad.groups.transforms import values
 from liegrad.groups.unitary import rotation_basis
@@ -39,7 +40,7 @@ def from_quaternion(q: Tensor, *, order: Order) -> Tensor:
         raise ValueError(f"Quaternions must have shape (*batch, 4), got {tuple(q.shape)}.")
     q = q.roll(-_shift(order), -1)
     square = (q * q).sum(-1, keepdim=True)
-    if not torch.compiler.is_compiling() and (values(square) == 0).any():
+    if not (torch.compiler.is_compiling() or exporting()) and (values(square) == 0).any():
         raise ValueError("A quaternion of length zero is no rotation. Remove or replace those samples.")
     outer = (q.unsqueeze(-1) * q.unsqueeze(-2)).flatten(-2) / square
     return (outer @ _TO_MATRIX.like(outer)).unflatten(-1, (3, 3))
@@ -52,6 +53,6 @@ def to_quaternion(rotation: Tensor, *, order: Order) -> Tensor:
         raise ValueError(f"Rotations must have shape (*batch, 3, 3), got {tuple(rotation.shape)}.")
     outer = (rotation.flatten(-2) @ _TO_OUTER.like(rotation)).unflatten(-1, (4, 4)) + _EYE.like(rotation)  # 4 q qᵀ
     best = outer.diagonal(dim1=-2, dim2=-1).argmax(-1)[..., None, None]
-    q = outer.take_along_dim(best, -2).squeeze(-2)
+    q = outer.gather(-2, best.expand(*best.shape[:-1], 4)).squeeze(-2)
     q = q / torch.linalg.vector_norm(q, dim=-1, keepdim=True)
     return torch.where(q[..., 3:] < 0, -q, q).roll(_shift(order), -1)

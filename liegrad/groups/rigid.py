@@ -9,7 +9,7 @@ from torch import Tensor
 from liegrad.groups.base import Device, matvec, positive_size
 from liegrad.groups.constants import Constant
 from liegrad.groups.matrix import MatrixGroup
-from liegrad.groups.matrix_functions import expm_and_mean
+from liegrad.groups.matrix_functions import invert, expm_and_mean
 from liegrad.groups.unitary import SO, rotation_basis
 
 
@@ -78,7 +78,7 @@ class SE(MatrixGroup):
         return self.from_parts(rotation, matvec(mean, v))
 
     def _mean_inverse(self, omega: Tensor) -> Tensor:
-        return torch.linalg.inv_ex(expm_and_mean(self._rotations.hat(omega))[1]).inverse
+        return invert(expm_and_mean(self._rotations.hat(omega))[1])
 
     def log(self, g: Tensor) -> Tensor:
         rotation, position = self.parts(g)
@@ -101,6 +101,8 @@ class SE(MatrixGroup):
     def _settle(self, g: Tensor, defect: float) -> Tensor:
         rotation, position = self.parts(g)
         return self.from_parts(self._rotations._settle(rotation, defect), position)
+
+    _admit_in_graph = MatrixGroup._settled_in_graph
 
     def defect(self, g: Tensor) -> Tensor:
         rotation = self._rotations.defect(self.parts(g)[0])

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from liegrad import internals
+from liegrad.groups.exporting import exporting
 
 
 def values(x: Tensor) -> Tensor:
@@ -38,7 +39,9 @@ def transformed(x: Tensor) -> bool:
 
 def differentiated(x: Tensor) -> bool:
     """Whether a derivative may be taken of what is computed from `x`."""
-    return (x.requires_grad and torch.is_grad_enabled()) or torch.compiler.is_dynamo_compiling() or transforming()
+    if x.requires_grad and torch.is_grad_enabled():
+        return True
+    return torch.compiler.is_dynamo_compiling() or exporting() or transforming()
 
 
 class _Batchwise(torch.autograd.Function):

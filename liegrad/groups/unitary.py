@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from liegrad.groups.base import Device, positive_size
+from liegrad.groups.exporting import exporting
 from liegrad.groups.matrix import MatrixGroup
 from liegrad.groups.matrix_functions import eye_like, largest_entry
 
@@ -64,10 +65,14 @@ class _Special(MatrixGroup):
         """The nearest rotation. For SU(n), the nearest unitary matrix with its determinant's phase divided out."""
         return self.renormalize(self._polar(g))
 
+    _admit_in_graph = MatrixGroup._settled_in_graph
+
     def _settle(self, g: Tensor, defect: float) -> Tensor:
         error = self.shape[0] * defect
-        if error > 0.3:
+        if error > 0.3 and not exporting():
             return self.project(g)
+        if error > 0.3:  # a typical error, where the worst would need an SVD
+            error, g = 0.3, self.renormalize(self.renormalize(g))
         error, g = 1.5 * error**2, self.renormalize(g)
         while True:  # twice at least, for exact second derivatives
             error, g = 1.5 * error**2, self.renormalize(g)

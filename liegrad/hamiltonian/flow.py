@@ -12,6 +12,7 @@ from torch import Tensor
 
 from liegrad import groups
 from liegrad.groups import Element, Group
+from liegrad.groups.exporting import exporting
 from liegrad.groups.transforms import transforming
 from liegrad.hamiltonian import composition
 from liegrad.hamiltonian.function import ONLY_FIRST_ORDER, Flow, LiePoissonAdjoint, flatten
@@ -151,6 +152,11 @@ def reduced_flow(
 
 def checked_state(group: Group, g: Element, mu: Any, names: tuple[str, str] = ("g0", "mu0")) -> tuple[Element, Tensor]:
     """A user's point of G × 𝔤*: g projected onto the group, and μ in its precision."""
+    if exporting():
+        raise NotImplementedError(
+            "hamiltonian_flow and solve_type2 iterate until their steps converge, so they cannot be exported or traced. "
+            "Write the Lie–Poisson equations as a field on Product(group, Rn(group.dim)) and use odeint."
+        )
     if transforming():
         raise NotImplementedError(ONLY_FIRST_ORDER.format("forward mode or a torch.func transform"))
     groups.retraction(group)

@@ -7,25 +7,54 @@ import torch
 from torch import Tensor
 
 from liegrad.groups import Group
+from liegrad.groups.exporting import exporting
 from liegrad.groups.transforms import values
+
+
+def holds_tensors(t: Any) -> bool:
+    """Whether t is a tensor, or a list with one at any depth."""
+    return isinstance(t, Tensor) or (isinstance(t, list | tuple) and any(map(holds_tensors, t)))
+
+
+def _stacked(t: Any) -> Tensor:
+    """Numbers, arrays and tensors in lists as one float64 tensor, through which each tensor keeps its derivatives."""
+    if not holds_tensors(t):
+        return torch.as_tensor(t, dtype=torch.float64, device="cpu")
+    if isinstance(t, Tensor):
+        if t.is_complex():
+            raise TypeError(f"t must be real, got {t.dtype}.")
+        return t.cpu().double()
+    rows = [_stacked(x) for x in t]
+    if any(x.dim() == 0 for x in rows):  # beside a number, a tensor with one entry is a number
+        rows = [x.reshape(()) if x.numel() == 1 else x for x in rows]
+    if any(x.dim() and x.shape != max(rows, key=Tensor.dim).shape for x in rows):
+        raise ValueError(f"The entries of t must be numbers or of one shape, got {[tuple(x.shape) for x in rows]}.")
+    return torch.stack(torch.broadcast_tensors(*rows))
+
+
+def checked_args(args: Any) -> tuple[Any, ...]:
+    """The further arguments of a field."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument write args=(x,).")
+    return tuple(args)
 
 
 def checked_times(t: Any, batch: torch.Size, like: Tensor) -> Tensor:
     """t as a float tensor `(T,)` or `(T, *batch)`. It keeps its precision, so that large stamps lose nothing."""
     if not isinstance(t, Tensor):
-        t = torch.as_tensor(t, dtype=torch.float64, device="cpu")
+        t = _stacked(t)
     elif t.is_complex():
         raise TypeError(f"t must be real, got {t.dtype}.")
     elif not t.is_floating_point():
         t = t.cpu().double()
     elif t.dtype.itemsize < like.dtype.itemsize:
         t = t.to(like.dtype)
-    if t.dim() == 0 or len(t) == 0 or (t.dim() > 1 and t.shape[1:] != batch):
+    if t.dim() == 0 or t.shape[0] == 0 or (t.dim() > 1 and t.shape[1:] != batch):
         raise ValueError(
             f"t must have shape (T,), or (T, *batch) with batch {tuple(batch)} for a grid per sample, and T >= 1. "
             f"Got {tuple(t.shape)}."
         )
-    if not all_finite([t]):
+    if not exporting() and not all_finite([t]):
         raise ValueError("t has entries that are not finite. Remove those times.")
     return t
 
@@ -36,7 +65,7 @@ def checked_controls(controls: Any, t: Tensor, batch: torch.Size, like: Tensor) 
         return None
     if not isinstance(controls, Tensor):
         raise TypeError(f"controls must be a tensor, got {type(controls).__name__}. Other inputs go through `args`.")
-    if controls.shape[:-1] != (len(t) - 1, *batch):
+    if controls.shape[:-1] != (t.shape[0] - 1, *batch):
         raise ValueError(
             f"controls must have shape (len(t) - 1, *batch, m) = ({', '.join(map(str, (len(t) - 1, *batch)))}, m): one "
             f"row for each interval of t. Got {tuple(controls.shape)}."

@@ -10,6 +10,8 @@ from torch._C import _functorch
 
 from liegrad import internals
 from liegrad.groups import Element, Group
+from liegrad.groups.exporting import exporting
+from liegrad.solve.export.steps import exported_solve
 from liegrad.groups.transforms import transforming
 from liegrad.solve.arguments import checked_controls, checked_field, checked_times
 from liegrad.solve.backends import fused_form_for, problem_for
@@ -83,6 +85,8 @@ def odeint(
         SolverError: if the state blows up or an adaptive step fails.
     """
     settings = method, retraction, step_size, rtol, atol, max_steps, adjoint, checkpoints, backend, left_invariant
+    if exporting():
+        return exported_solve(field, g0, t, controls, args, options_for(group, *settings))
     # Under torch.compile the solve is one opaque call between two graphs: traced, its loop would be unrolled.
     solve = torch.compiler.disable(_solve) if torch.compiler.is_dynamo_compiling() else _solve
     return solve(field, g0, t, group, controls, args, stats, settings)

@@ -1,0 +1,129 @@
+"""The steps of a solve that is being exported. Nothing here reads a value, or a size of the batch."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from liegrad.groups import Element
+from liegrad.groups.exporting import required
+from liegrad.internals import in_plain_mode
+from liegrad.solve.arguments import checked_args, checked_controls, checked_field, checked_times, holds_tensors
+from liegrad.solve.charts import atlas_of
+from liegrad.solve.engine import coordinates_like
+from liegrad.solve.export.flatten import ExportedField, flattened
+from liegrad.solve.grid import Grid
+from liegrad.solve.options import Options
+from liegrad.solve.step import RENORMALIZE_EVERY, Parts, renormalized, step
+
+
+def exported_solve(field: Any, g0: Element, t: Any, controls: Any, args: Any, options: Options) -> Element:
+    """The result of `odeint`, from operations that are right for any other inputs of the exported graph."""
+    if options.adaptive:
+        raise ValueError(
+            "An adaptive method cannot be exported or traced: the graph would keep the steps that it chose for the "
+            "example. Use a fixed-step method such as method='rk4', with step_size if the intervals of t are long."
+        )
+    if torch.compiler.is_dynamo_compiling():
+        raise ValueError("A solve cannot be exported with strict=True. Leave it out: the default is strict=False.")
+    if not torch.jit.is_tracing():
+        return _solve(field, g0, t, controls, args, options)
+    with warnings.catch_warnings():  # checks of shapes look to the tracer like branches on data
+        warnings.filterwarnings("ignore", category=torch.jit.TracerWarning, module=r"liegrad\.")
+        return _solve(field, g0, t, controls, args, options)
+
+
+def _solve(field: Any, g0: Element, t: Any, controls: Any, args: Any, options: Options) -> Element:
+    group = options.group
+    g0 = group.admit(g0, "g0")
+    state, batch = group.split(g0), group.batch_shape(g0)
+    like = coordinates_like(state)
+    times = checked_times(t, batch, like)
+    controls = checked_controls(controls, times, batch, like)
+    stepper = _Stepper(options, ExportedField(checked_field(field, checked_args(args), group, batch, like.dtype)))
+    if times.shape[0] == 1:
+        return group.join([x.unsqueeze(0) for x in state])
+    if options.step_size is None:
+        grid = Grid.fixed(times, None)
+    elif holds_tensors(t):
+        return group.join(stepper.loop(state, times, controls, options.step_size))
+    else:
+        grid = in_plain_mode(lambda: Grid.fixed(torch.tensor(t, dtype=torch.float64), options.step_size))
+    return group.join(stepper.unroll(state, times, controls, grid))
+
+
+class _Stepper:
+    def __init__(self, options: Options, field: Callable[..., Tensor]) -> None:
+        self.tableau, self.field = options.tableau, field
+        self.atlas = atlas_of(options.group, options.retraction, options.tableau.order)
+
+    def _step(self, state: Parts, times: Sequence[Tensor], h: Tensor, u: Tensor | None) -> Parts:
+        def stage(i: int, g: Parts) -> Tensor:
+            return self.field(times[i], u, *g)
+
+        return step(self.atlas, self.tableau, stage, h.unsqueeze(-1), state, self.tableau.stages)[0]
+
+    def unroll(self, state: Parts, t: Tensor, controls: Tensor | None, grid: Grid) -> Parts:
+        """One copy of the step for each step of the grid."""
+        like, reached = coordinates_like(state), [state]
+        if torch.jit.is_tracing():  # its graph takes any shape, but unpacking refuses another length
+            t = torch.stack(t.unbind())
+        held = None if controls is None else controls.unbind()
+        sizes = grid.sizes(t, 0, len(grid)).to(like).unbind()
+        times = grid.times(t, 0, len(grid), self.tableau.c).to(like).unbind()
+        for index, interval in enumerate(grid.interval.tolist()):
+            state = self._step(state, times[index].unbind(), sizes[index], None if held is None else held[interval])
+            state = renormalized(self.atlas, state, index)
+            if grid.output[index] >= 0:
+                reached.append(state)
+        return [torch.stack(part) for part in zip(*reached, strict=True)]
+
+    def loop(self, state: Parts, t: Tensor, controls: Tensor | None, step_size: float) -> Parts:
+        """As many steps as the graph finds, when it runs, that t needs."""
+        like, factors = coordinates_like(state), len(state)
+        counts = _counts(t, step_size).to(like.device)
+        t, most = t.to(like.device), counts.unsqueeze(-1).flatten(1).amax(1).long()
+        ends = most.cumsum(0)
+        rows = torch.arange(t.shape[0], device=like.device)
+
+        def advance(index: Tensor, *carried: Tensor) -> tuple[Tensor, ...]:
+            interval = (ends[:-1] <= index).long().sum().unsqueeze(0)
+
+            def row(x: Tensor) -> Tensor:
+                return x.index_select(0, interval).squeeze(0)
+
+            left, right, done = row(t), row(t[1:]), index - row(ends - most)
+            low, high = (((done + k) / row(counts)).clamp_max(1) for k in (0, 1))
+            times = [torch.lerp(left, right, torch.lerp(low, high, c).to(t)).to(like) for c in self.tableau.c]
+            h = ((right - left) * (high - low).to(t)).to(like)
+            moved = self._step(carried[:factors], times, h, None if controls is None else row(controls))
+            moved = [x.contiguous() for x in renormalized(self.atlas, moved, RENORMALIZE_EVERY - 1)]
+            paths = [
+                torch.where((rows > interval).reshape(-1, *[1] * x.dim()), x, path)
+                for x, path in zip(moved, carried[factors:], strict=True)
+            ]
+            return index + 1, *moved, *paths
+
+        start = [x.clone(memory_format=torch.contiguous_format) for x in state]  # the loop's inputs must share no memory
+        carried = (ends.new_zeros(()), *start, *(x.expand(t.shape[0], *x.shape).contiguous() for x in start))
+        total = most.sum()
+        if not torch.jit.is_tracing():
+            body = flattened(advance, carried)
+            return torch.while_loop(lambda index, *_: index < total, body, carried)[1 + factors :]
+        budget = int(total)  # a trace has no loops. Steps that are left over have size zero
+        for _ in range(budget):
+            carried = advance(*carried)
+        return [required(total <= budget, x, "t needs more steps than it was traced with.") for x in carried[1 + factors :]]
+
+
+def _counts(t: Tensor, step_size: float) -> Tensor:
+    """The steps in each interval, by the rule of `Grid.fixed`. Times that are not finite get one."""
+    times = t.detach().double()
+    wide = (times != times.float().double()).any().double()
+    eps = torch.finfo(torch.float32).eps * (1 - wide) + torch.finfo(torch.float64).eps * wide
+    size = times.new_tensor([step_size])[0]
+    rounding = 2 * eps * torch.maximum(times[1:].abs(), times[:-1].abs()) / size
+    counts = ((times[1:] - times[:-1]).abs() / size - rounding.clamp(1e-7, 0.01)).ceil().clamp_min(1)
+    return torch.where(counts < torch.inf, counts, torch.ones_like(counts))
