@@ -10,6 +10,7 @@ import itertools
 import threading
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
@@ -202,6 +203,17 @@ def _has_no_storage(x: Tensor) -> bool:
 def is_batch_of_gradients(x: Tensor) -> bool:
     """Whether x is a gradient under `is_grads_batched=True`, which maps without `torch.func`."""
     return torch._C._functorch.is_legacy_batchedtensor(x)
+
+
+def _hides_modes(without: Callable[[], AbstractContextManager[Any]]) -> bool:
+    with torch.device("meta"), without():  # which is such a mode
+        return not torch.ones(1).is_meta
+
+
+@_interface(_hides_modes, nullcontext)
+def without_function_modes() -> AbstractContextManager[Any]:
+    """A context in which no `__torch_function__` is called."""
+    return torch._C.DisableTorchFunction()
 
 
 # The autograd engine

@@ -12,7 +12,15 @@ from liegrad.groups import algebra
 from liegrad.groups.base import Device, Group, matvec
 from liegrad.groups.constants import Constant
 from liegrad.groups.exporting import exporting, required
-from liegrad.groups.matrix_functions import invert, expm, expm_and_mean, eye_like, largest_entry, principal_log, unitary_log
+from liegrad.groups.matrix_functions import (
+    expm,
+    expm_and_mean,
+    eye_like,
+    invert,
+    largest_entry,
+    principal_log,
+    unitary_log,
+)
 from liegrad.groups.transforms import batchwise, differentiated, values
 
 ADMITTED_DEFECT = 0.03

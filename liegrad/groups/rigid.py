@@ -9,7 +9,7 @@ from torch import Tensor
 from liegrad.groups.base import Device, matvec, positive_size
 from liegrad.groups.constants import Constant
 from liegrad.groups.matrix import MatrixGroup
-from liegrad.groups.matrix_functions import invert, expm_and_mean
+from liegrad.groups.matrix_functions import expm_and_mean, invert
 from liegrad.groups.unitary import SO, rotation_basis
 
 

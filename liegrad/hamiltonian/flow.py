@@ -154,7 +154,7 @@ def checked_state(group: Group, g: Element, mu: Any, names: tuple[str, str] = ("
     """A user's point of G × 𝔤*: g projected onto the group, and μ in its precision."""
     if exporting():
         raise NotImplementedError(
-            "hamiltonian_flow and solve_type2 iterate until their steps converge, so they cannot be exported or traced. "
+            "hamiltonian_flow and solve_type2 iterate until they converge, so they cannot be exported or traced. "
             "Write the Lie–Poisson equations as a field on Product(group, Rn(group.dim)) and use odeint."
         )
     if transforming():

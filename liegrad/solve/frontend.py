@@ -11,12 +11,12 @@ from torch._C import _functorch
 from liegrad import internals
 from liegrad.groups import Element, Group
 from liegrad.groups.exporting import exporting
-from liegrad.solve.export.steps import exported_solve
 from liegrad.groups.transforms import transforming
 from liegrad.solve.arguments import checked_controls, checked_field, checked_times
 from liegrad.solve.backends import fused_form_for, problem_for
 from liegrad.solve.charts import atlas_of
 from liegrad.solve.engine import coordinates_like
+from liegrad.solve.export.steps import exported_solve
 from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.invariance import check_invariant
 from liegrad.solve.options import Options, SolverStats, options_for

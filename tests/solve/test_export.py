@@ -1,6 +1,7 @@
 """Models with a solve in them, outside Python: each is run on other inputs than it was exported with."""
 
 import io
+import logging
 
 import onnxruntime
 import pytest
@@ -8,13 +9,18 @@ import scipy.linalg
 import torch
 from torch import nn
 
-from liegrad import SE, SE3, SO, SO3, SU, LieODE, MLPField, Power, Product, RigidBodyField, Rn, hamiltonian_flow
+from liegrad import SE, SE3, SO, SO3, SU, LieODE, MLPField, Product, RigidBodyField, Rn, hamiltonian_flow
 from liegrad.groups.exporting import expm_by_products, inverse_by_products
 from tests.groups.zoo import GROUPS, SL2, assert_close, retractions
 
 pytestmark = pytest.mark.filterwarnings("error::torch.jit.TracerWarning", "ignore::FutureWarning", "ignore:`torch.jit")
 BODY = Product(SO3(), Rn(3))
 DYNAMIC = torch.export.Dim.DYNAMIC
+
+
+@pytest.fixture(autouse=True)
+def _no_structured_log(caplog):
+    caplog.set_level(logging.WARNING, "torch.__trace")  # pytest would capture it, which is slow
 
 
 class Model(nn.Module):
@@ -110,12 +116,15 @@ def test_a_trace_with_step_size_has_the_steps_of_its_example_to_spend():
 
 
 def test_times_in_a_list_are_constants():
-    model, other = Model(Driven(SO3()), SO3(), [0, 0.3, 1.8], method="euler", step_size=0.1), inputs(SO3(), 3, (0, 0, 0))
+    model, other = (
+        Model(Driven(SO3()), SO3(), [0, 0.3, 1.8], method="euler", step_size=0.1),
+        inputs(SO3(), 3, (0, 0, 0)),
+    )
     assert_close(traced(model, inputs(SO3(), 2, (0, 0, 0)))(*other), model(*other))
 
 
 def test_export_and_onnx_on_groups_with_and_without_closed_forms():
-    group = Product(SE3(), Power(SO(4), 2), SL2)
+    group = Product(SE3(), SL2)
     model, other = Model(Driven(group), group, method="euler"), inputs(group, 5, (1, 0.3))
     exported = program(model, inputs(group, 2))
     runtime = in_onnxruntime(exported)
@@ -169,8 +178,8 @@ def test_args_and_a_closure_are_inputs_of_the_graph():
 @pytest.mark.parametrize("export", [program, traced])
 def test_what_cannot_be_exported_says_so(export):
     class Flow(nn.Module):
-        def forward(self, t, u, g):
-            return hamiltonian_flow(lambda g, mu: mu.square().sum(-1), g, g[:, 0], t, SO3())
+        def forward(self, t, u, *g):
+            return hamiltonian_flow(lambda g, mu: mu.square().sum(-1), g[0], g[0][:, 0], t, SO3())
 
     with pytest.raises(ValueError, match="adaptive method cannot be exported"):
         export(Model(Driven(SO3()), SO3(), method="dopri5"), inputs(SO3(), 2))

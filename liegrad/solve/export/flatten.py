@@ -8,7 +8,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from liegrad.internals import in_plain_mode, open_transforms
+from liegrad.internals import in_plain_mode, transforms_active, without_function_modes
+
+
+def _belongs_to_a_transform(func: Any) -> bool:
+    """Whether `torch.func` is opening, wrapping, unwrapping or closing. The exporter would record that call."""
+    return "functorch" in (getattr(func, "__module__", None) or "")
 
 
 class _NoticeAutograd(TorchFunctionMode):
@@ -19,7 +24,11 @@ class _NoticeAutograd(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         if func in (torch.autograd.backward, Tensor.backward):
             raise NotImplementedError("A field that calls .backward() cannot be exported. Use torch.autograd.grad.")
-        self.noticed |= func in (Tensor.requires_grad_, torch.autograd.grad) or "grad" in open_transforms()
+        if _belongs_to_a_transform(func):
+            self.noticed = True
+            with _off_the_record(), without_function_modes():
+                return func(*args, **kwargs or {})
+        self.noticed |= func in (Tensor.requires_grad_, torch.autograd.grad) or transforms_active()
         with _off_the_record() if self.noticed else nullcontext():
             if func is torch.autograd.grad:
                 return tuple(torch.zeros_like(x) for x in args[1])
@@ -40,7 +49,8 @@ class _MarkCuts(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         self.cutting = func in (Tensor.detach, torch.detach) or func == Tensor.data.__get__  # type: ignore[attr-defined]
-        result = func(*args, **kwargs)
+        with without_function_modes() if _belongs_to_a_transform(func) else nullcontext():
+            result = func(*args, **kwargs)
         self.cutting = True
         if func is torch.autograd.grad and not kwargs.get("create_graph"):
             result = tuple(x if x is None else x.detach() for x in result)
@@ -54,7 +64,7 @@ class _MarkCuts(TorchFunctionMode):
 
 
 def flattened(function: Callable[..., Any], example: Sequence[Tensor | None], tracked: int = 0) -> Callable[..., Any]:
-    """`function` as a graph that reads the same outside tensors. The first `tracked` inputs may be differentiated in."""
+    """`function` as a graph that reads the same outside tensors. The first `tracked` inputs require gradients."""
     from torch.fx.experimental.proxy_tensor import make_fx
 
     cuts = _MarkCuts()

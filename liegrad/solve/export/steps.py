@@ -106,7 +106,9 @@ class _Stepper:
             ]
             return index + 1, *moved, *paths
 
-        start = [x.clone(memory_format=torch.contiguous_format) for x in state]  # the loop's inputs must share no memory
+        start = [
+            x.clone(memory_format=torch.contiguous_format) for x in state
+        ]  # the loop's inputs must share no memory
         carried = (ends.new_zeros(()), *start, *(x.expand(t.shape[0], *x.shape).contiguous() for x in start))
         total = most.sum()
         if not torch.jit.is_tracing():
@@ -115,7 +117,9 @@ class _Stepper:
         budget = int(total)  # a trace has no loops. Steps that are left over have size zero
         for _ in range(budget):
             carried = advance(*carried)
-        return [required(total <= budget, x, "t needs more steps than it was traced with.") for x in carried[1 + factors :]]
+        return [
+            required(total <= budget, x, "t needs more steps than it was traced with.") for x in carried[1 + factors :]
+        ]
 
 
 def _counts(t: Tensor, step_size: float) -> Tensor:
