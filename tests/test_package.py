@@ -19,9 +19,9 @@ MAY_IMPORT = {
     "solve": {"groups", "fused"},
     "hamiltonian": {"groups", "solve"},
     "control": {"groups", "solve", "hamiltonian"},
-    "fields": {"groups", "solve", "hamiltonian"},
+    "fields": {"recipes", "groups", "solve", "hamiltonian"},
     "data": {"groups"},
-    "models": {"groups", "solve", "hamiltonian", "fields", "data"},
+    "models": {"recipes", "groups", "solve", "hamiltonian", "fields", "data"},
 }
 
 

@@ -21,13 +21,17 @@ import liegrad.data
 from liegrad.cli.mistakes import reworded
 from liegrad.data.files.options import LITERAL_OPTIONS
 from liegrad.solve import SolverError
+from liegrad.training.signals import Stopped
 
 _MISTAKES = (ValueError, OSError, FloatingPointError, SolverError, HydraException, OmegaConfBaseException, YAMLError)
 _OPTIONS_HELP = "options of liegrad.data.read, such as rate=10, 'inputs=[u1,u2]' or columns.time=stamp"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. A user's mistake prints one message and returns 1; HYDRA_FULL_ERROR=1 shows its traceback."""
+    """Run a command. A user's mistake prints one message and returns 1; HYDRA_FULL_ERROR=1 shows its traceback.
+
+    A run that a signal stopped returns 128 plus the signal's number.
+    """
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if "" not in sys.path and os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # a config may name a model in the working directory
@@ -36,6 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _dispatch(arguments)
     except KeyboardInterrupt:
         return 130
+    except Stopped as stop:
+        return 128 + stop.signal
     except Exception as error:
         message = _explain(error)
         if message is None or os.environ.get("HYDRA_FULL_ERROR") == "1":

@@ -1,11 +1,13 @@
 """`liegrad train`: from Hydra overrides to a run folder and its task."""
 
+import argparse
 import logging
 import os
 import re
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -15,12 +17,15 @@ import hydra
 import torch
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from liegrad.cli.init_from import adopt_model
 from liegrad.cli.mistakes import check_arguments, check_keys
 from liegrad.data.files.options import LITERAL_OPTIONS
+from liegrad.training import cluster
 from liegrad.training.run import Run, check_vacant, flatten, holds_run, read_record
 
 log = logging.getLogger(__name__)
@@ -56,16 +61,19 @@ def train(arguments: Sequence[str]) -> None:
         arguments = ["experiment=recording", *arguments]
     if sweep and "run_dir" in paths:
         parent = Path(paths["run_dir"]).expanduser()
-        check_vacant(parent)
+        if not cluster.was_requeued():
+            check_vacant(parent)
         arguments.append(f"hydra.sweep.dir={_in_quotes(str(parent))}")
     arguments += ["hydra/job_logging=none", "hydra/hydra_logging=none"]
 
     def job(config: DictConfig) -> float | None:
         sys.argv = command  # Lightning starts its DDP processes with the same command
+        parsing.close()
         try:
-            if record is not None:
-                _check_unchanged(record["config"], config)
-            return _run(config, folder, record["overrides"] if record else list(HydraConfig.get().overrides.task))
+            if record is None or folder is None:
+                return _start(config, arguments)
+            _check_unchanged(record["config"], config)
+            return _run(Run(config, folder, record["overrides"], True, record.get("swept")))
         except Exception as error:
             if sweep:  # Hydra runs the other jobs, and then names the one that failed
                 raise
@@ -79,7 +87,9 @@ def train(arguments: Sequence[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and the command decides what to print
     try:
         name = "train" if record is None else "resumed"
-        hydra.main(config_path=str(CONFIGS), config_name=name, version_base="1.3")(job)()
+        with ExitStack() as parsing:
+            parsing.enter_context(_help_as_text())
+            hydra.main(config_path=str(CONFIGS), config_name=name, version_base="1.3")(job)()
     finally:
         sys.argv = command
         os.environ.pop("HYDRA_FULL_ERROR")
@@ -89,20 +99,69 @@ def train(arguments: Sequence[str]) -> None:
         raise failures[0]
 
 
-def _run(config: DictConfig, resumed: Path | None, overrides: list[str]) -> float | None:
+@contextmanager
+def _help_as_text() -> Iterator[None]:
+    """Hydra gives argparse one help that is not a string, which Python refuses from 3.14 on."""
+    original = argparse.ArgumentParser.add_argument
+
+    def add_argument(parser: argparse.ArgumentParser, *names: str, **options: Any) -> argparse.Action:
+        if not isinstance(options.get("help") or "", str):
+            options["help"] = "Install or uninstall shell completion"
+        return original(parser, *names, **options)
+
+    argparse.ArgumentParser.add_argument = add_argument  # type: ignore[method-assign, assignment]
+    try:
+        yield
+    finally:
+        del argparse.ArgumentParser.add_argument  # the class inherits it
+
+
+def _start(config: DictConfig, arguments: Sequence[str]) -> float | None:
+    """Run a job in a new folder, unless SLURM has requeued it."""
+    overrides = list(HydraConfig.get().overrides.task)
+    if (folder := _folder_before_requeue(config, overrides)) is not None:
+        record = read_record(folder)
+        return _run(Run(OmegaConf.create(record["config"]), folder, overrides, True, record["swept"]))
+    if config.get("init_from") is not None:
+        adopt_model(config, overrides)
+    return _run(Run(config, _new_folder(config), overrides, False, _swept(arguments, overrides)))
+
+
+def _swept(arguments: Sequence[str], overrides: Sequence[str]) -> dict[str, str]:
+    """Those of a job's overrides that the command did not fix."""
+    parser = OverridesParser.create()
+    given = parser.parse_overrides([argument for argument in arguments if _is_override(argument)])
+    fixed = {override.key_or_group for override in given if not override.is_sweep_override()}
+    own = [override for override in parser.parse_overrides(list(overrides)) if override.key_or_group not in fixed]
+    return {override.key_or_group: override.get_value_element_as_str().strip("'\"") for override in own}
+
+
+def _folder_before_requeue(config: DictConfig, overrides: list[str]) -> Path | None:
+    """Where this SLURM job ran the same command before it was queued again."""
+    if not cluster.was_requeued():
+        return None
+    root = Path("runs", str(config.name)) if config.run_dir is None else Path(str(config.run_dir)).expanduser()
+    for file in sorted(file for depth in ("", "*/", "*/*/") for file in root.glob(f"{depth}run.json")):
+        record = read_record(file.parent)
+        if (record.get("slurm"), record["overrides"]) == (cluster.slurm_owner(config.trainer), overrides):
+            return file.parent
+    return None
+
+
+def _run(run: Run) -> float | None:
     """Run one job. Returns the validation loss, if there is one, for Hydra's optimising sweepers."""
+    config, path = run.config, run.path
     check_keys(config, CONFIGS)
     if missing := OmegaConf.missing_keys(config):
         raise ValueError(f"The experiment {config.name} needs {' '.join(f'{key}=...' for key in sorted(missing))}")
     if not isinstance(config.seed, int) or not 0 <= config.seed < 2**32:
         raise ValueError(f"seed must be a whole number from 0 to 2^32 - 1, got {config.seed!r}.")
-    path = resumed or _new_folder(config)
     config.name = str(config.name)
     config.run_dir, config.resume = str(path.absolute()), None
     for key in ("data.path", "init_from"):  # so that the run resumes from any working directory
         if (value := OmegaConf.select(config, key)) is not None:
             OmegaConf.update(config, key, str(Path(str(value)).expanduser().absolute()))
-    with Run(config, path, overrides, resumed is not None) as run:
+    with run:
         if not run.main:
             logging.getLogger("liegrad").setLevel(logging.WARNING)
         log.info("Run folder: %s", path)
@@ -118,12 +177,14 @@ def _run(config: DictConfig, resumed: Path | None, overrides: list[str]) -> floa
 def _new_folder(config: DictConfig) -> Path:
     settings = HydraConfig.get()
     if settings.mode == RunMode.MULTIRUN:
-        if config.trainer.get("devices", 1) != 1 or config.trainer.get("num_nodes", 1) != 1:
+        if cluster.is_distributed(config.trainer):
             raise ValueError("A sweep runs each job in one process. Start DDP runs one command at a time.")
         return Path(settings.runtime.output_dir)
     if config.run_dir is not None:
         return Path(str(config.run_dir)).expanduser()
     stem = Path("runs", str(config.name), f"{datetime.now():%Y-%m-%d_%H-%M-%S}")
+    if not cluster.is_distributed(config.trainer) and not cluster.has_rank_zero():  # its fellows start this second too
+        stem = stem.with_name(f"{stem.name}_{os.getpid()}")
     return next(path for k in count() if not (path := Path(f"{stem}_{k}") if k else stem).exists())
 
 

@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from liegrad.fields.network import check_count, perceptron
 from liegrad.fields.rigid_body import RigidBodyField
 from liegrad.groups import SE3, Element, Power, Product, Rn
+from liegrad.recipes import Described
 
 _GEOMETRY = 16  # Rᵢᵀ Rⱼ, the bearing from each end, and the nearness
 
 
-class ManyBodyField(nn.Module):
+class ManyBodyField(Described):
     """Any number of rigid bodies, with state (poses (*batch, n, 4, 4), body twists (*batch, n, 6)) in `group_for(n)`.
 
         ġᵢ = gᵢ hat(ξᵢ)

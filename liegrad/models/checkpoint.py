@@ -1,11 +1,7 @@
 """The checkpoint format, and models rebuilt from it without Lightning or Hydra."""
 
-import functools
-import importlib
 import os
 import pickle
-import sys
-import sysconfig
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,11 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from liegrad.groups import Group
+from liegrad.recipes import build
 
-FORMAT = 1
+FORMAT = 2
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
-_ALWAYS_TRUSTED = ("liegrad", "torch.nn.modules")
 
 
 def load(path: str | os.PathLike[str], *, trust: str | Collection[str] = ()) -> nn.Module:
@@ -34,8 +29,8 @@ def load(path: str | os.PathLike[str], *, trust: str | Collection[str] = ()) -> 
     return restore(read_checkpoint(path), trust)
 
 
-def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The contents of a checkpoint, or of a run folder's best one, with its format checked."""
+def checkpoint_file(path: str | os.PathLike[str]) -> Path:
+    """``path`` if it is a file, and the best checkpoint if it is a run folder."""
     file = Path(path).expanduser()
     if file.is_dir():
         if not (file / "checkpoints").is_dir() and (run := latest_run_in(file)):
@@ -43,6 +38,12 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         file = file / "checkpoints" / "best.ckpt"
     if not file.is_file():
         raise FileNotFoundError(f"There is no checkpoint at {file}. Give a .ckpt file or the folder of a run.")
+    return file
+
+
+def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The contents of a checkpoint, or of a run folder's best one, in the present format."""
+    file = checkpoint_file(path)
     try:
         checkpoint = torch.load(file, map_location="cpu", weights_only=True)
     except PermissionError:
@@ -53,9 +54,18 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         ) from error
     if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("liegrad"), dict):
         raise ValueError(f"{file} is a PyTorch file, but not a liegrad checkpoint.")
-    if (found := checkpoint["liegrad"].get("format")) != FORMAT:
-        raise ValueError(f"{file} has checkpoint format {found}, and this liegrad reads {FORMAT}. Upgrade liegrad.")
+    migrate(checkpoint, str(file))
     return checkpoint
+
+
+def migrate(checkpoint: dict[str, Any], name: str = "The checkpoint") -> None:
+    """Bring the contents of a checkpoint to the present format, in place."""
+    entry = checkpoint["liegrad"]
+    if entry.get("format") == 1:  # it had no scheduler: the rate was a function of the step
+        checkpoint["lr_schedulers"] = checkpoint.get("lr_schedulers") or [{"last_epoch": checkpoint["global_step"]}]
+        entry["format"] = 2
+    if (found := entry.get("format")) != FORMAT:
+        raise ValueError(f"{name} has checkpoint format {found}, and this liegrad reads {FORMAT}. Upgrade liegrad.")
 
 
 def latest_run_in(folder: Path) -> Path | None:
@@ -67,6 +77,11 @@ def latest_run_in(folder: Path) -> Path | None:
 def restore(checkpoint: Mapping[str, Any], trust: str | Collection[str] = ()) -> nn.Module:
     """The model in the contents of a checkpoint."""
     config = checkpoint["liegrad"]["config"]
+    if config["model"] is None:
+        raise ValueError(
+            "The checkpoint holds the weights of a model that could not be described when it was saved. Make the model "
+            "as you did then, and pass it to RolloutModule.load_from_checkpoint(path, model=model)."
+        )
     with torch.random.fork_rng(devices=[]):
         model = build_model(config["model"], DTYPES[config["dtype"]], (trust,) if isinstance(trust, str) else trust)
     load_weights(model, checkpoint)
@@ -78,7 +93,7 @@ def build_model(config: Mapping[str, Any], dtype: torch.dtype, trust: Collection
     previous = torch.get_default_dtype()
     torch.set_default_dtype(dtype)  # so that constants are not rounded to float32 on their way to float64
     try:
-        model = _build(config, trust)
+        model = build(config, trust)
     finally:
         torch.set_default_dtype(previous)
     if not isinstance(model, nn.Module):
@@ -104,51 +119,3 @@ def plain_name(name: str) -> str:
 
 def _fits(saved: Any, own: Any) -> bool:
     return saved is not None and (not isinstance(own, Tensor) or saved.shape == own.shape)
-
-
-def _build(node: Any, trust: Collection[str] | None) -> Any:
-    if isinstance(node, list):
-        return [_build(item, trust) for item in node]
-    if not isinstance(node, Mapping):
-        return node
-    options = {key: _build(value, trust) for key, value in node.items() if key not in ("_target_", "_convert_")}
-    if "_target_" not in node:
-        return options
-    target, args = _locate(str(node["_target_"]), trust), options.pop("_args_", ())
-    if options.pop("_partial_", False):
-        return functools.partial(target, *args, **options)
-    try:
-        return target(*args, **options)
-    except TypeError as error:
-        raise ValueError(f"{node['_target_']} cannot be built from its config: {error}") from error
-
-
-def _locate(target: str, trust: Collection[str] | None) -> type:
-    module, _, name = target.rpartition(".")
-
-    def refuse_unless_trusted(module: str, *also: str) -> None:
-        if trust is None or _is_own_code(module):
-            return
-        if not any(f"{module}.".startswith(f"{known}.") for known in (*_ALWAYS_TRUSTED, *also, *trust)):
-            raise ValueError(
-                f"The checkpoint's model needs {target}, which is code from outside liegrad. If you trust it, pass "
-                f"trust={module!r} to liegrad.load, or --trust {module} on the command line."
-            )
-
-    refuse_unless_trusted(module, "torch.nn")
-    try:
-        found = getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise ValueError(f"The model needs {target}, which cannot be imported: {error}") from error
-    if not (isinstance(found, type) and issubclass(found, nn.Module | Group)):
-        raise ValueError(f"A model's `_target_` must be an nn.Module or Group class, and {target} is neither.")
-    refuse_unless_trusted(found.__module__)  # a trusted module may hold names that it imported from anywhere
-    return found
-
-
-def _is_own_code(module: str) -> bool:
-    """Whether ``module`` is imported already, from a file outside Python and its installed packages."""
-    file = getattr(sys.modules.get(module), "__file__", None)
-    if file is None or {"site-packages", "dist-packages"} & set(Path(file).parts):
-        return False
-    return not Path(file).is_relative_to(sysconfig.get_path("stdlib"))

@@ -5,19 +5,21 @@ A model is any `nn.Module` with ``forward(first: State, t, inputs) -> State``. I
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from liegrad.data.windows import State, Windows
+from liegrad.data.windows import History, State, Windows
 from liegrad.groups import SE3, SO3, Group, Product, Rn
+from liegrad.recipes import Described
 from liegrad.solve import LieODE, odeint
 
 NORMALIZATION_WINDOWS = 100_000
 
 
-class FieldModel(nn.Module):
+class FieldModel(Described):
     """Rolls a field out with `odeint`, on SO(3)×R³ as (R, ω), or on SE(3)×R⁶ as (pose, (ω, body velocity)).
 
     Args:
@@ -51,6 +53,20 @@ class FieldModel(nn.Module):
     def symmetry(self) -> str:
         """The field's symmetry: "full", "gravity" or "none"."""
         return getattr(self.field, "symmetry", "none")
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """`forward` in the dtype of the weights, from and to that of the first state, such as `read`'s float64."""
+        first = args[0] if args else kwargs.get("first")
+        weight = next(self.parameters(), None)
+        if weight is None or not isinstance(first, State):
+            return super().__call__(*args, **kwargs)
+        # Far from the origin, float32 would round the motion away. A symmetric model may start at the origin instead.
+        narrows = first.rotation.dtype.itemsize > weight.dtype.itemsize
+        origin = first.position if narrows and self.symmetry != "none" else None
+        given = partial(_converted, dtype=weight.dtype, origin=origin)
+        result = super().__call__(*map(given, args), **{name: given(value) for name, value in kwargs.items()})
+        result = _converted(result, first.rotation.dtype, None)
+        return result if origin is None or result.position is None else _moved(result, origin)
 
     def forward(self, first: State, t: Tensor, inputs: Tensor | None = None) -> State:
         """The states (T, *batch) at the times ``t``, (T,) or (T, *batch), under ``inputs`` (T − 1, *batch, m)."""
@@ -87,3 +103,16 @@ class FieldModel(nn.Module):
             interval = batch.t[1].reshape(-1, *[1] * (velocity.ndim - 2))
             inputs = None if batch.inputs is None else batch.inputs[0]
             fit((pose[0], velocity[0]), inputs, (velocity[1] - velocity[0]) / interval)
+
+
+def _converted(value: Any, dtype: torch.dtype, origin: Tensor | None) -> Any:
+    """An argument or result of a model in ``dtype``, with positions measured from ``origin``."""
+    if isinstance(value, History):
+        return History(*(_converted(part, dtype, origin) for part in value))
+    if isinstance(value, State):
+        return (value if origin is None else _moved(value, -origin)).map(lambda part: part.to(dtype))
+    return value.to(dtype) if isinstance(value, Tensor) else value
+
+
+def _moved(state: State, shift: Tensor) -> State:
+    return state if state.position is None else state._replace(position=state.position + shift)

@@ -1,11 +1,12 @@
 """The run folder."""
 
 import json
+import logging
 import os
+import re
 import shlex
 import time
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, cast
@@ -14,10 +15,14 @@ from filelock import FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
 
 from liegrad.models.checkpoint import latest_run_in
+from liegrad.training import cluster
+from liegrad.training.signals import Signals, Stopped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from torch.utils.tensorboard import SummaryWriter
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 _RECORD, _LOCK = "run.json", ".lock"
@@ -30,16 +35,29 @@ class Run:
         config: the composed config.
         path: the folder.
         resumed: whether the folder held this run already.
+        swept: the keys that tell this run from the others of its sweep, with its values of them.
         main: whether this is the process that writes.
+        last, best: the two checkpoints.
+        signals: what turns a signal into a stop, while the run is entered.
         first_step: TensorBoard events from this step on that an earlier process left are dropped.
     """
 
-    def __init__(self, config: DictConfig, path: Path, overrides: list[str], resumed: bool) -> None:
-        self.config, self.path, self.resumed = config, path, resumed
-        self.main = is_main_process()
+    def __init__(
+        self,
+        config: DictConfig,
+        path: Path,
+        overrides: list[str],
+        resumed: bool,
+        swept: Mapping[str, str] | None = None,
+    ) -> None:
+        self.config, self.path, self.resumed, self.swept = config, path, resumed, dict(swept or {})
+        self.main = cluster.has_rank_zero() or not cluster.is_distributed(config.get("trainer") or {})
+        self.last, self.best = (path / "checkpoints" / name for name in ("last.ckpt", "best.ckpt"))
+        self.signals = Signals()
         self.first_step = 0
         self._overrides = overrides
         self._lock = FileLock(path / _LOCK, timeout=0)
+        self._writers: dict[str, SummaryWriter] = {}
 
     def __enter__(self) -> "Run":
         if self.main:
@@ -53,31 +71,63 @@ class Run:
                 raise FileExistsError(f"Another process is running in {self.path}. Stop it first.") from None
             if not self.resumed:
                 self._save_record()
+        self.resuming = self.resumed and self.last.exists()
+        self.signals.install()
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if not self.main:
-            return
-        started = "writer" in self.__dict__
-        if started:
-            self.writer.close()
+    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, *_: object) -> None:
+        try:
+            if self.main:
+                self._close(error)
+            elif isinstance(error, Stopped):
+                cluster.outlive_parent()
+        finally:
+            self.signals.restore()
+
+    def _close(self, error: BaseException | None) -> None:
+        for writer in self._writers.values():
+            writer.close()
         self._lock.release()
-        if kind is not None and not started and not self.resumed:  # leave the name free for the corrected command
+        kept = bool(self._writers) or self.resumed or self.last.exists()
+        if error is not None and not kept:  # leave the name free for the corrected command
             for name in (_RECORD, _LOCK, "config.yaml"):
                 (self.path / name).unlink(missing_ok=True)
             if self._made_folder and not any(self.path.iterdir()):
                 self.path.rmdir()
+        if isinstance(error, Stopped):
+            again = f" Carry on with resume={shlex.quote(str(self.path))}" if kept else ""
+            log.warning("Stopped by %s.%s", error.signal.name, again)
+            self.signals.requeue_if_asked()
 
-    @cached_property
+    @property
     def writer(self) -> "SummaryWriter":
-        """The TensorBoard writer. Its first use also saves the config as it then stands."""
-        from torch.utils.tensorboard import SummaryWriter
+        """The TensorBoard writer."""
+        return self.writer_of("")
 
-        self.save_config()
-        # TensorBoard reads event files in the order of their names, which start with the second they were made in.
-        if any(self.path.glob(f"events.out.tfevents.{int(time.time()):010d}.*")):
-            time.sleep(1)
-        return SummaryWriter(str(self.path), purge_step=self.first_step if self.resumed else None)
+    def writer_of(self, line: str) -> "SummaryWriter":
+        """The writer of a further line on this run's charts. The first use of any saves the config as it stands."""
+        if line not in self._writers:
+            from torch.utils.tensorboard import SummaryWriter
+
+            if not self._writers:
+                self.save_config()
+            folder = self.path / _label(self.swept) / line  # TensorBoard names a line by its folder
+            # It reads event files in the order of their names, which start with the second they were made in.
+            if any(folder.glob(f"events.out.tfevents.{int(time.time()):010d}.*")):
+                time.sleep(1)
+            self._writers[line] = SummaryWriter(str(folder), purge_step=self.first_step if self.resumed else None)
+        return self._writers[line]
+
+    def flush(self) -> None:
+        """Put the config, and every TensorBoard event so far, on disk."""
+        for writer in {"": self.writer, **self._writers}.values():
+            writer.flush()
+
+    def instantiate(self, key: str) -> Any:
+        """What the config describes under ``key``, with the plain lists and dicts that a checkpoint can hold."""
+        from hydra.utils import instantiate
+
+        return instantiate(self.settings()[key] or {}, _convert_="all")
 
     def settings(self) -> dict[str, Any]:
         """The resolved config as plain dicts and lists."""
@@ -103,17 +153,23 @@ class Run:
         self.writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
 
     def log_hyperparameters(self, tags: list[str]) -> None:
-        """Show the config in TensorBoard's table of hyperparameters, beside the last value of the scalars ``tags``."""
+        """Show the config in TensorBoard's table of hyperparameters, beside the last value of the scalars ``tags``.
+
+        What was swept comes first, and then what the command set.
+        """
         from torch.utils.tensorboard.summary import hparams
 
-        settings = {key: value for key, value in self.settings().items() if key not in ("run_dir", "resume", "task")}
+        settings = {key: value for key, value in self.settings().items() if key not in ("run_dir", "resume")}
         flat = {key: value if isinstance(value, int | float) else str(value) for key, value in flatten(settings, ".")}
         flat = {key: value for key, value in flat.items() if not key.endswith("_partial_")}
+        given = [key for override in self._overrides if (key := override.lstrip("+").partition("=")[0]) in flat]
+        flat = {key: flat.get(key, self.swept.get(key, "")) for key in (*self.swept, *given, *flat)}
         for summary in hparams(flat, dict.fromkeys(tags, 0.0)):
             self.writer._get_file_writer().add_summary(summary, self.first_step)
 
     def _save_record(self) -> None:
-        record = {"overrides": self._overrides, "config": OmegaConf.to_container(self.config)}
+        record: dict[str, Any] = {"overrides": self._overrides, "config": OmegaConf.to_container(self.config)}
+        record |= {"swept": self.swept, "slurm": cluster.slurm_owner(self.config.get("trainer") or {})}
         self._save_json(_RECORD, {"version": version("liegrad"), **record})
 
     def _save_json(self, name: str, contents: Mapping[str, Any]) -> None:
@@ -121,11 +177,9 @@ class Run:
         write_atomically(self.path / name, lambda file: file.write(f"{text}\n".encode()))
 
 
-def is_main_process() -> bool:
-    """Whether this process has rank 0, by the variables that torchrun, SLURM and Lightning set."""
-    if "RANK" in os.environ:
-        return int(os.environ["RANK"]) == 0
-    return not any(int(os.environ.get(key, 0)) for key in ("LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+def _label(swept: Mapping[str, str]) -> str:
+    """A folder's name that any file system takes."""
+    return re.sub(r"[^\w.,=+\[\]-]+", "_", ",".join(f"{key}={value}" for key, value in swept.items()))[:120]
 
 
 def holds_run(path: Path) -> bool:

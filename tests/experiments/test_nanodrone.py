@@ -22,7 +22,7 @@ from tests.training.experiment_data import nanodrone
 @pytest.fixture
 def study(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(Path(__file__).resolve().parents[2] / "experiments")
-    monkeypatch.setattr("liegrad.training.callbacks.log_figures", lambda *args: None)
+    monkeypatch.setattr("liegrad.training.tasks.dynamics.dashboard.log_figures", lambda *args: None)
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")
     monkeypatch.chdir(tmp_path)
     return importlib.import_module("nanodrone")

@@ -17,7 +17,7 @@ def contained(tmp_path, monkeypatch):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing is most of the cost of a tiny run."""
-    monkeypatch.setattr("liegrad.training.callbacks.log_figures", lambda *args: None)
+    monkeypatch.setattr("liegrad.training.tasks.dynamics.dashboard.log_figures", lambda *args: None)
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ from tests.training.experiment_data import BRIEF, SMALL_SIMULATION
 
 ROOT = Path(__file__).resolve().parents[2]
 OWN_CONFIGS = ["--config-dir", str(Path(__file__).parent / "configs")]
+USER = "tests.training.user_models"
 TINY = [*BRIEF, *SMALL_SIMULATION, "trainer.log_every_n_steps=1"]
 
 
@@ -42,3 +43,27 @@ def events(folder):
 
 def curve(folder, tag):
     return [(event.step, event.value) for event in events(folder).Scalars(tag)]
+
+
+def user_model(name, **options):
+    settings = [f"+model.{key}={value}" for key, value in options.items()]
+    return [*OWN_CONFIGS, "model=user", f"model._target_={USER}.{name}", *settings]
+
+
+def callback(name, **options):
+    """The override that adds one of Lightning's callbacks, as an entry of a dict."""
+    settings = "".join(f",{key}:{value}" for key, value in options.items())
+    return f"+trainer.callbacks.{name}={{_target_:lightning.pytorch.callbacks.{name}{settings}}}"
+
+
+def assert_same_weights(one, other):
+    for name in ("last", "best"):
+        torch.testing.assert_close(weights(one, name), weights(other, name), rtol=0, atol=0)
+
+
+def assert_same_run(one, other):
+    assert_same_weights(one, other)
+    assert metrics(one) == metrics(other)
+    for tag in ("train/loss", "train/learning_rate"):
+        assert curve(one, tag) == curve(other, tag), tag
+    assert set(curve(one, "val/loss")) == set(curve(other, "val/loss"))  # the closing validation may be repeated

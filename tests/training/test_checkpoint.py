@@ -21,7 +21,7 @@ from tests.training.runs import ROOT
 def altered(recording, tmp_path):
     """Saves the run's checkpoint with some entries of its `liegrad` record or config replaced."""
 
-    def save(version=1, **config):
+    def save(version=2, **config):
         checkpoint = torch.load(recording[1] / "checkpoints" / "best.ckpt", weights_only=True)
         checkpoint["liegrad"]["format"] = version
         checkpoint["liegrad"]["config"].update(config)
@@ -91,8 +91,8 @@ def test_other_files_are_refused(recording, altered, tmp_path):
     for path in (tmp_path / "foreign.ckpt", tmp_path / "objects.ckpt", tmp_path / "cut.ckpt", recording[0]):
         with pytest.raises(ValueError, match="not a liegrad checkpoint"):
             liegrad.load(path)
-    with pytest.raises(ValueError, match="format 2"):
-        liegrad.load(altered(version=2))
+    with pytest.raises(ValueError, match="format 3"):
+        liegrad.load(altered(version=3))
     with pytest.raises(ValueError, match="another model"):
         liegrad.load(altered(model={"_target_": "torch.nn.Identity"}))
     with pytest.raises(FileNotFoundError, match="no checkpoint"):

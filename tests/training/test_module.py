@@ -117,7 +117,7 @@ def test_a_field_that_calls_autograd_gives_the_same_values_in_every_stage():
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     trainer = Trainer(max_epochs=1, accelerator="cpu", inference_mode=True, **quiet)
     trainer.fit(module, data)
-    values = [module.last_loss, module.scores["loss"]]
+    values = [trainer.callback_metrics["train/loss"].item(), module.scores["loss"]]
     for stage in (trainer.validate, trainer.test):
         module.scores = {}
         stage(module, data, verbose=False)

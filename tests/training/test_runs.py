@@ -11,32 +11,21 @@ from filelock import FileLock
 import liegrad
 from liegrad.cli import main
 from liegrad.training.run import write_atomically
-from tests.training.runs import OWN_CONFIGS, ROOT, TINY, curve, events, metrics, refusal, train, weights
+from tests.training.runs import (
+    ROOT,
+    TINY,
+    USER,
+    assert_same_weights,
+    curve,
+    events,
+    metrics,
+    refusal,
+    train,
+    user_model,
+    weights,
+)
 
 pytestmark = pytest.mark.usefixtures("no_figures")
-
-
-USER = "tests.training.user_models"
-
-
-def user_model(name, **options):
-    settings = [f"+model.{key}={value}" for key, value in options.items()]
-    return [*OWN_CONFIGS, "model=user", f"model._target_={USER}.{name}", *settings]
-
-
-def assert_same_weights(one, other):
-    for name in ("last", "best"):
-        torch.testing.assert_close(weights(one, name), weights(other, name), rtol=0, atol=0)
-
-
-def test_tensorboard_holds_scalars_figures_and_hyperparameters(recording):
-    logged = events(recording[1])
-    wanted = {"train/loss", "val/loss", "val/error/position", "val/group_defect", "val/equivariance_error"}
-    assert wanted | {"with_best/test/error/rotation", "with_best/test/baseline/rotation"} <= set(
-        logged.Tags()["scalars"]
-    )
-    assert {"val/rollouts", "val/error_by_step", "with_best/test/rollouts"} <= set(logged.Tags()["images"])
-    assert b"optimizer.lr" in logged.PluginTagToContent("hparams")["_hparams_/session_start_info"]
 
 
 @pytest.mark.parametrize("model", [[], user_model("MatrixEuler", dropout=0.3)], ids=["fused", "dropout"])
@@ -53,11 +42,21 @@ def test_two_and_two_epochs_are_four(model, tmp_path):
         assert curve(halves, tag) == curve(whole, tag)
 
 
-def test_a_run_that_stopped_within_an_epoch_resumes(tmp_path):
-    train(tmp_path / "whole", *TINY, "epochs=3")
-    train(tmp_path / "cut", *TINY, "epochs=3", "trainer.max_steps=3")
-    assert main(["train", f"resume={tmp_path / 'cut'}", "trainer.max_steps=6"]) == 0
-    torch.testing.assert_close(weights(tmp_path / "whole"), weights(tmp_path / "cut"), rtol=0, atol=0)
+def test_a_run_that_a_limit_stopped_within_epochs_resumes(tmp_path):
+    whole, cut, settings = tmp_path / "whole", tmp_path / "cut", [*TINY, "epochs=3", "data.batches_per_epoch=3"]
+    train(whole, *settings)
+    assert train(cut, *settings, "trainer.max_steps=2")["steps"] == 2
+    for limit, steps in ((2, 2), (3, 3), (7, 7), (100, 9)):
+        assert train(cut, f"resume={cut}", f"trainer.max_steps={limit}")["steps"] == steps
+    torch.testing.assert_close(weights(whole), weights(cut), rtol=0, atol=0)
+    assert curve(cut, "train/loss") == curve(whole, "train/loss")
+    assert set(curve(whole, "val/loss")) < set(curve(cut, "val/loss"))
+
+
+def test_a_resumed_run_takes_a_new_rate_at_once(tmp_path):
+    train(tmp_path, *TINY, "schedule=null", "optimizer.lr=0.5e-2")
+    train(tmp_path, f"resume={tmp_path}", "epochs=3", "optimizer.lr=0.25e-2")
+    assert [rate for _, rate in curve(tmp_path, "train/learning_rate")] == pytest.approx([5e-3] * 4 + [2.5e-3] * 2)
 
 
 # The process forks before each attempt, so the imports are paid for once. An attempt kills itself at its n-th call of
@@ -65,10 +64,10 @@ def test_a_run_that_stopped_within_an_epoch_resumes(tmp_path):
 KILLS = """
 import os, signal, sys
 import torch
-import liegrad.training.callbacks, liegrad.training.tasks.dynamics.fit, liegrad.cli.launch
+import liegrad.training.tasks.dynamics.fit, liegrad.cli.launch
 from liegrad.cli import main
 
-liegrad.training.callbacks.log_figures = lambda *args: None
+liegrad.training.tasks.dynamics.dashboard.log_figures = lambda *args: None
 folder, settings = sys.argv[1], sys.argv[2:]
 
 def attempt(arguments, owner=None, name=None, count=None):

@@ -1,11 +1,17 @@
 """Models and tasks as users would write them, outside the package."""
 
+import signal
+
 import torch
+from lightning.pytorch import Callback, LightningDataModule
+from lightning.pytorch.callbacks import GradientAccumulationScheduler
 from matplotlib.figure import Figure
 from torch import nn
 
 from liegrad import SO3
 from liegrad.data.windows import State
+from liegrad.training.loop import train
+from liegrad.training.task_module import TaskModule
 
 
 class MatrixEuler(nn.Module):
@@ -77,3 +83,50 @@ def halve(run, start):
     for step in range(3):
         run.writer.add_scalar("cost", start / 2**step, step)
     return {"cost": start / 4}
+
+
+class SignalInSecondProcess(Callback):
+    """The process of rank 1 gets SIGTERM in the third step."""
+
+    def on_before_backward(self, trainer, module, loss):
+        if trainer.global_rank == 1 and trainer.global_step == 2:
+            signal.raise_signal(signal.SIGTERM)
+
+
+class Doubling(TaskModule):
+    """Learns y = 2 x from samples that it draws itself, as a density trained on an energy would."""
+
+    def error(self):
+        x = torch.randn(16, 1)
+        return (self.model(x) - 2 * x).square().mean()
+
+    def training_step(self, batch, index):
+        return self.objective(self.error(), 16)
+
+    def validation_step(self, batch, index):
+        self.log_scores({"val/loss": self.error().item()})
+
+
+class Ticks(LightningDataModule):
+    def train_dataloader(self):
+        return range(5)
+
+    def val_dataloader(self):
+        return range(1)
+
+
+def doubling(run):
+    module = Doubling(nn.Linear(1, 1))
+    return train(run, module, Ticks()) | {"val": {"loss": module.error().item()}}
+
+
+class Accumulating(GradientAccumulationScheduler):
+    def __init__(self):
+        super().__init__({1: 3})
+
+
+class OutOfTime(Callback):
+    """Asks once for the end, in the first batch."""
+
+    def on_train_batch_end(self, trainer, module, outputs, batch, index):
+        trainer.should_stop |= index == 0

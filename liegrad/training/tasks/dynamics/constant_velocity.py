@@ -35,6 +35,5 @@ def against_constant_velocity(model: nn.Module, windows: Windows) -> dict[str, A
     bodies = windows.states.rotation.shape[1:-2].numel()
     shown = ", ".join(f"{name.replace('_', ' ')} {ratio:.1f}" for name, ratio in ratios.items())
     log.info("Times lower than constant velocity, with %d %s: %s.", bodies, "bodies" if bodies > 1 else "body", shown)
-    figure = horizon_figure(own | {"baseline_by_step": baseline["error_by_step"]})
-    figure.legends[0].get_texts()[0].set_text("constant velocity")
+    figure = horizon_figure(own | {"constant_velocity_by_step": baseline["error_by_step"]})
     return {"error": baseline["error"], "times_lower": ratios, "horizon": figure}

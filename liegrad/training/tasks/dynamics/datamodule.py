@@ -36,7 +36,7 @@ class WindowDataModule(LightningDataModule):
         batch_size: windows in a step, over all processes together. None: all of them.
         batches_per_epoch: None: one pass over the training windows.
         val_windows: validate on at most this many, evenly spaced. None: all.
-        epochs: the planned length of the run.
+        epochs: the planned length of the run. None: the trainer's.
         seed: of the shuffles.
         dtype: of the batches. None: the result of `sufficient_dtype`.
         input_jitter: the standard deviation, in samples, of a random shift in time of each training window's inputs.
@@ -50,7 +50,7 @@ class WindowDataModule(LightningDataModule):
         batch_size: int | None = 128,
         batches_per_epoch: int | None = None,
         val_windows: int | None = None,
-        epochs: int = 1,
+        epochs: int | None = None,
         seed: int = 0,
         dtype: torch.dtype | None = None,
         input_jitter: float = 0.0,
@@ -80,7 +80,7 @@ class WindowDataModule(LightningDataModule):
         available = len(self.windows["train"])
         self.batch_size = min(batch_size or available, available)
         self.batches_per_epoch = batches_per_epoch or -(-available // self.batch_size)
-        self.planned_batches = epochs * self.batches_per_epoch
+        self.epochs = epochs
         self.val_windows, self.seed, self.input_jitter = val_windows, seed, input_jitter
         self.drawn = 0
         self.digest = digest([*sets["train"], *sets.get("val", ())])
@@ -90,8 +90,8 @@ class WindowDataModule(LightningDataModule):
             raise ValueError(f"A batch of {self.batch_size} windows cannot be shared by {self._place[1]} processes.")
         return _Batches(self.batches_per_epoch, lambda _: self._draw())
 
-    def val_dataloader(self) -> "_Batches":
-        return self._in_order("val", self.val_windows)
+    def val_dataloader(self) -> "_Batches | list[Any]":
+        return self._in_order("val", self.val_windows) if "val" in self.windows else []
 
     def test_dataloader(self) -> "_Batches":
         return self._in_order("test", None)
@@ -109,16 +109,28 @@ class WindowDataModule(LightningDataModule):
         self.drawn = state_dict["drawn"]
 
     @property
+    def layout(self) -> dict[str, Any]:
+        """What the data holds, as a run's config has it under `layout`."""
+        example = self.windows["train"].trajectories[0]
+        names = list(example.input_names)
+        return {"positions": example.position is not None, "inputs": len(names), "input_names": names}
+
+    @property
     def _place(self) -> tuple[int, int]:
         return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
 
     def _draw(self) -> Batch:
         windows, (rank, processes) = self.windows["train"], self._place
-        shuffle, start = divmod(self.drawn * self.batch_size, len(windows))
+        per_epoch, epochs, place = self.batches_per_epoch, self.epochs or 1, self.drawn
+        if self.trainer is not None:
+            per_epoch = int(min(per_epoch, self.trainer.num_training_batches))
+            epochs = self.epochs or max(self.trainer.max_epochs or 0, -(-self.trainer.max_steps // per_epoch), 1)
+            place = self.drawn % per_epoch if self.trainer.overfit_batches else self.drawn  # type: ignore[attr-defined]
+        shuffle, start = divmod(place * self.batch_size, len(windows))
         index = _shuffled(len(windows), self.seed, shuffle)[start : start + self.batch_size]
         if missing := self.batch_size - len(index):
             index = torch.cat([index, _shuffled(len(windows), self.seed, shuffle + 1)[:missing]])
-        growth = min(2 * self.drawn / self.planned_batches, 1)
+        growth = min(2 * self.drawn / (epochs * per_epoch), 1)
         self.drawn += 1
         share, steps = index[rank::processes], round(self._span[0] + growth * (self._span[1] - self._span[0]))
         batch = windows.gather(share, steps)
@@ -129,6 +141,8 @@ class WindowDataModule(LightningDataModule):
         return batch._replace(inputs=shifted_inputs(windows, share, whole, steps))
 
     def _in_order(self, name: str, count: int | None) -> "_Batches":
+        if name not in self.windows:
+            raise ValueError(f"There is no {name} set. Give the data module its trajectories under {name!r}.")
         windows, (rank, processes) = self.windows[name], self._place
         chunks = windows.spread(count).split(_SCORING_BATCH * processes)  # a share may be empty: nothing is padded
         return _Batches(len(chunks), lambda k: windows.gather(chunks[k][rank::processes]))

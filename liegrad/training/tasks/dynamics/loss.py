@@ -5,15 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from liegrad.data.windows import State, Windows
+from liegrad.recipes import Described
 
 _SCALE_WINDOWS = 2048
 
 
-class GeodesicLoss(nn.Module):
+class GeodesicLoss(Described):
     """Σ over the parts of the state of weight · mean(errorᵖ) / scale, over every step after the first.
 
     The error is the geodesic angle for rotations and the Euclidean norm for the rest.

@@ -1,91 +1,74 @@
 """The Lightning module that fits any model of physical states to windows."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, cast
+from collections.abc import Collection, Mapping
+from typing import Any
 
-import numpy as np
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from liegrad.data.windows import Batch, State
-from liegrad.models.checkpoint import FORMAT, plain_name
+from liegrad.recipes import build, describe
+from liegrad.training.task_module import MakeOptimizer, MakeScheduler, TaskModule
+from liegrad.training.tasks.dynamics.datamodule import WindowDataModule
+from liegrad.training.tasks.dynamics.loss import GeodesicLoss
 from liegrad.training.tasks.dynamics.scores import Tally, roll_out
 
+_ERRORS = ("error", "baseline", "constant_velocity")
 
-class RolloutModule(LightningModule):
+
+class RolloutModule(TaskModule):
     """Rolls ``model`` out from the first state of each window, and descends ``loss`` against the recorded states.
+
+    It logs train/loss and train/learning_rate. Under val/ and test/ it logs the loss, and for each part of the state
+    the last step's error beside those of the baselines.
 
     Args:
         model: ``model(first, t, inputs) -> State``.
-        loss: ``loss(predicted, truth)``, a mean over the windows.
-        optimizer: called with the parameters.
-        schedule: the factor on the learning rate, called with the number of steps taken.
-        config: the resolved config of the run, which goes into checkpoints for `liegrad.load`.
-        seed: with the step and the rank, seeds torch at each epoch, so that a model that draws numbers resumes exactly.
+        loss: ``loss(predicted, truth)``, a mean over the windows. None: `GeodesicLoss`.
+        optimizer: called with the parameters. None: AdamW at the rate 0.003, without decay.
+        scheduler: called with the optimiser. It returns a scheduler, which steps after each epoch, or Lightning's
+            dict with the keys "scheduler", "interval" and so on. None: a constant rate.
 
     Attributes:
-        last_loss: of the last training batch, over all processes.
         scores: `Tally.means` of the last validation or test, over all processes.
     """
 
     def __init__(
         self,
         model: nn.Module,
-        loss: nn.Module,
-        optimizer: Callable[[Iterable[Any]], torch.optim.Optimizer],
-        schedule: Callable[[int], float] | None = None,
-        config: Mapping[str, Any] | None = None,
-        seed: int = 0,
+        loss: nn.Module | None = None,
+        optimizer: MakeOptimizer | None = None,
+        scheduler: MakeScheduler | None = None,
     ) -> None:
-        super().__init__()
-        self.model, self.loss = model, loss
-        self._make_optimizer, self._schedule, self._config, self._seed = optimizer, schedule, config, seed
-        self.last_loss = math.nan
+        super().__init__(model, optimizer, scheduler)
+        self.loss = GeodesicLoss() if loss is None else loss
         self.scores: dict[str, Any] = {}
         self._tally = Tally()
+        self._data_config: dict[str, Any] = {}
+
+    @torch.no_grad()
+    def normalize(self, data: WindowDataModule) -> None:
+        """Let a new model and the loss take their units from the training windows. A trained model has its own."""
+        for part in (self.model, self.loss):
+            if normalize := getattr(part, "normalize", None):
+                normalize(data.windows["train"])
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage == "fit" and isinstance(data := self.trainer.datamodule, WindowDataModule):  # type: ignore[attr-defined]
+            self._data_config = {"data": {"read": {}, "horizon": data.horizon}, "layout": data.layout}
 
     def forward(self, batch: Batch) -> State:
         if not torch.is_inference_mode_enabled():
             return roll_out(self.model, batch)
         # A field may call autograd.grad, which inference mode and the tensors made in it rule out.
         with torch.inference_mode(False), torch.no_grad():
-            inputs = None if batch.inputs is None else batch.inputs.clone()
-            return roll_out(self.model, Batch(batch.states.map(torch.clone), batch.t.clone(), inputs))
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        try:
-            optimizer = self._make_optimizer(parameters)
-            if optimizer.defaults.get("weight_decay") and hasattr(self.model, "undecayed"):
-                optimizer = self._make_optimizer(_decay_groups(parameters, cast(Any, self.model).undecayed()))
-        except TypeError as error:
-            raise ValueError(f"The optimizer config is wrong: {error}") from error
-        self._rates = [group["lr"] for group in optimizer.param_groups]
-        return optimizer
-
-    def on_train_epoch_start(self) -> None:
-        sequence = np.random.SeedSequence([self._seed, self.global_step, self.global_rank])
-        torch.manual_seed(int(sequence.generate_state(1)[0]))
-
-    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
-        factor = 1.0 if self._schedule is None else self._schedule(self.global_step)
-        for group, rate in zip(self.trainer.optimizers[0].param_groups, self._rates, strict=True):
-            group["lr"] = rate * factor
+            return roll_out(self.model, batch.map(torch.clone))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         predicted = self(batch)
-        loss = self.loss(predicted, batch.states)
-        if self.trainer.world_size > 1:  # DDP takes the plain mean over processes, whose shares may differ in size
-            loss = loss * (batch.size / self.trainer.strategy.reduce(loss.new_tensor(batch.size), reduce_op="mean"))
-        self.last_loss = loss.item()
-        if not math.isfinite(self.last_loss):
-            raise FloatingPointError(f"The training loss is {self.last_loss}: {_cause(predicted, batch)}.")
-        if self.trainer.world_size > 1:  # a line search must see the same value in every process
-            loss = loss + (self.trainer.strategy.reduce(loss.detach().clone(), reduce_op="mean") - loss.detach())
-            self.last_loss = loss.item()
-        return loss
+        return self.objective(self.loss(predicted, batch.states), batch.size, lambda: _cause(predicted, batch))
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         if batch.size:
@@ -103,36 +86,43 @@ class RolloutModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         self._conclude("val")
+        self.log_scores({"diagnostics/group_defect": self.scores["group_defect"]})
 
     def on_test_epoch_end(self) -> None:
         self._conclude("test")
 
+    def description(self) -> dict[str, Any]:
+        return super().description() | {"loss": describe(self.loss)} | self._data_config
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["state_dict"] = {plain_name(name): value for name, value in checkpoint["state_dict"].items()}
-        if self._config is not None:
-            checkpoint["liegrad"] = {"format": FORMAT, "config": self._config}
+        super().on_save_checkpoint(checkpoint)
+        if isinstance(self.loss, GeodesicLoss):
+            checkpoint["liegrad"]["loss_scales"] = dict(self.loss.scales)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = {plain_name(name): name for name in self.state_dict()}
-        checkpoint["state_dict"] = {own.get(name, name): value for name, value in checkpoint["state_dict"].items()}
+        super().on_load_checkpoint(checkpoint)
+        if isinstance(self.loss, GeodesicLoss):
+            self.loss.scales |= checkpoint.get("liegrad", {}).get("loss_scales", {})
+
+    @classmethod
+    def _rebuilt(cls, checkpoint: Mapping[str, Any], given: Collection[str], trust: Collection[str]) -> dict[str, Any]:
+        parts = super()._rebuilt(checkpoint, given, trust)
+        if "loss" in given:
+            return parts
+        if (recipe := checkpoint["liegrad"]["config"]["loss"]) is None:
+            raise ValueError(
+                "The checkpoint could not describe its loss. Pass it, as load_from_checkpoint(..., loss=)."
+            )
+        return parts | {"loss": build(recipe, trust)}
 
     def _conclude(self, split: str) -> None:
         tallies, self._tally = [self._tally], Tally()
         if self.trainer.world_size > 1:
             own, tallies = tallies[0], tallies * self.trainer.world_size
             torch.distributed.all_gather_object(tallies, own)
-        self.scores = sum(tallies, Tally()).means()
-        values = {"loss": self.scores["loss"], **{f"error/{k}": error for k, error in self.scores["error"].items()}}
-        for name, value in values.items():  # for Lightning's callbacks; it is the same in every process already
-            self.log(f"{split}/{name}", value, logger=False, reduce_fx="max", sync_dist=True)
-
-
-def _decay_groups(parameters: list[nn.Parameter], undecayed: Iterable[nn.Parameter]) -> list[dict[str, Any]]:
-    exempt = set(undecayed)
-    return [
-        {"params": [parameter for parameter in parameters if parameter not in exempt]},
-        {"params": [parameter for parameter in parameters if parameter in exempt], "weight_decay": 0.0},
-    ]
+        scores = self.scores = sum(tallies, Tally()).means()
+        errors = {f"{split}/{kind}/{part}": size for kind in _ERRORS for part, size in scores.get(kind, {}).items()}
+        self.log_scores({f"{split}/loss": scores["loss"], **errors})
 
 
 def _cause(predicted: State, batch: Batch) -> str:

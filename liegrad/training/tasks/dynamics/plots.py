@@ -7,11 +7,14 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from torch import Tensor
 
 from liegrad.data.windows import Batch, State
 from liegrad.groups import SO3
 from liegrad.training.tasks.dynamics.scores import UNITS
+
+BASELINES = {"baseline": "hold the first state", "constant_velocity": "constant velocity"}
 
 _AXES = {"x": "#d55e00", "y": "#009e73", "z": "#0072b2"}
 _RECORDED: dict[str, Any] = {"linewidth": 3.0, "alpha": 0.35}
@@ -28,7 +31,7 @@ def rollout_figure(predicted: State, batch: Batch) -> Figure:
         truth, guess = (_first_body(states, k) for states in (batch.states, predicted))
         for states, style in ((truth, _RECORDED), (guess, _PREDICTED)):
             for name, axes in zip(names, column, strict=True):
-                _draw(axes, t, _curves(states, name, truth.rotation[0]), style)
+                _draw(axes, t, _curves(states, name), style)
         column[-1].set_xlabel("time (s)")
     for name, axes in zip(names, grid[:, 0], strict=True):
         axes.set_ylabel(_label(name))
@@ -36,41 +39,99 @@ def rollout_figure(predicted: State, batch: Batch) -> Figure:
     return figure
 
 
+def path_figure(predicted: State, batch: Batch) -> Figure:
+    """Predicted over recorded paths in space, of every body, with a panel for each window."""
+    figure = Figure(figsize=(3.9 * batch.size, 3.9), layout="constrained")
+    for k in range(batch.size):
+        paths = (_positions(states)[:, k] for states in (batch.states, predicted))
+        recorded, guessed = ([*path.reshape(len(path), -1, 3).unbind(1)] for path in paths)
+        _draw_paths(figure.add_subplot(1, batch.size, k + 1, projection="3d"), recorded, guessed)
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
 def prediction_figure(recorded: Sequence[tuple[Tensor, State]], predicted: Sequence[tuple[Tensor, State]]) -> Figure:
-    """Stretches of predicted over stretches of recorded states, each (times, states), on one time axis."""
+    """Stretches of predicted over stretches of recorded states, each (times, states): against time, and in space."""
     names = [name for name in UNITS if name in predicted[0][1].parts()]
-    figure = Figure(figsize=(10, 2.0 * len(names) + 0.7), layout="constrained")
-    column = figure.subplots(len(names), 1, sharex=True)
-    origin = predicted[0][1].rotation[0]
+    figure = Figure(figsize=(15 if "position" in names else 10, 2.0 * len(names) + 0.7), layout="constrained")
+    panes: Any = figure.subfigures(1, 2, width_ratios=(2, 1)) if "position" in names else (figure, None)
+    left, right = panes
+    column = left.subplots(len(names), 1, sharex=True)
+    times, rotations = torch.cat([t for t, _ in recorded]), torch.cat([states.rotation for _, states in recorded])
+    turns = _turns(rotations)
+
+    def curves(t: Tensor, states: State, name: str) -> Tensor:
+        if name != "rotation":
+            return _curves(states, name)
+        k = int(torch.searchsorted(times, t[0] - 1e-9).clamp(max=len(times) - 1))  # carry on from the recording
+        return turns[k] + SO3().log(rotations[k].mT @ states.rotation[0]) + _turns(states.rotation)
+
     for stretches, style in ((recorded, _RECORDED), (predicted, _PREDICTED)):
         # One line with a break after each stretch draws far faster than a line for each.
-        t = torch.cat([_broken(times) for times, _ in stretches])
+        t = torch.cat([_broken(t) for t, _ in stretches])
         for name, axes in zip(names, column, strict=True):
-            _draw(axes, t, torch.cat([_broken(_curves(states, name, origin)) for _, states in stretches]), style)
+            _draw(axes, t, torch.cat([_broken(curves(*stretch, name)) for stretch in stretches]), style)
             axes.set_ylabel(_label(name))
     column[-1].set_xlabel("time (s)")
+    if right is not None:
+        paths = ([torch.cat([_broken(_positions(states)) for _, states in one])] for one in (recorded, predicted))
+        _draw_paths(right.add_subplot(projection="3d"), *paths)
     _legend(figure)
     return figure
 
 
 def horizon_figure(scores: Mapping[str, Any]) -> Figure:
-    """The mean error against the number of steps, for the model and for holding the first state."""
+    """The mean error against the horizon, for the model and its baselines. The axes are always logarithmic."""
     names = list(scores["error_by_step"])
     figure = Figure(figsize=(3.0 * len(names), 3.0), layout="constrained")
-    steps = np.arange(1, scores["horizon"] + 1)
-    marker = "o" if len(steps) < 10 else ""
+    seconds = scores.get("seconds_by_step")
+    ahead = np.arange(1, scores["horizon"] + 1) if seconds is None else seconds
+    lines = {"baseline": ("0.5", "--"), "constant_velocity": (_AXES["x"], ":"), "error": (_AXES["z"], "-")}
     for name, axes in zip(names, figure.subplots(1, len(names)), strict=True):
-        held, error = scores["baseline_by_step"][name], scores["error_by_step"][name]
-        axes.plot(steps, held, color="0.5", linestyle="--", marker=marker, label="hold the first state")
-        axes.plot(steps, error, color=_AXES["z"], marker=marker, label="model")
-        axes.set(xlabel="steps ahead", ylabel=f"{name.replace('_', ' ')} error ({UNITS[name]})")
-        if min(*held, *error) > 0 and not 0.05 < error[-1] / held[-1] < 20:
-            axes.set_yscale("log")
-        else:
-            axes.set_ylim(bottom=0)
+        axes.set_yscale("log")
+        for who, (colour, style) in lines.items():
+            if (errors := scores.get(f"{who}_by_step")) is not None:
+                shown = np.where(np.array(errors[name]) > 0, errors[name], np.nan)
+                marker = "o" if len(shown) < 10 else ""
+                axes.plot(ahead, shown, color=colour, linestyle=style, marker=marker, label=BASELINES.get(who, "model"))
+        low, high = axes.get_ylim()
+        if high < 100 * low:
+            axes.set_ylim(min(low, high / 5), high)
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.yaxis.set_minor_formatter(NullFormatter())
+        axes.set_xlabel("steps ahead" if seconds is None else "seconds ahead")
+        axes.set_ylabel(f"{name.replace('_', ' ')} error ({UNITS[name]})")
         axes.grid(alpha=0.3)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure
+
+
+def _draw_paths(axes: Any, recorded: Sequence[Tensor], predicted: Sequence[Tensor]) -> None:
+    """Paths (T, 3) on axes of one scale, each with its shadow on the floor."""
+    truth, guess = ([path.detach().cpu().double().numpy() for path in paths] for paths in (recorded, predicted))
+    points = np.concatenate([*truth, *guess])
+    low, high = np.nanmin(points, 0), np.nanmax(points, 0)
+    half = np.maximum((high - low) / 2, max((high - low).max() / 5, 1e-6)) * 1.05
+    corner = (low + high) / 2 - half
+    for paths, label, style in ((truth, "recorded", _RECORDED), (guess, "predicted", _PREDICTED)):
+        for k, path in enumerate(paths):
+            colour = "black" if label == "recorded" else _AXES["z"]
+            axes.plot(*path.T, color=colour, label=None if k else label, **style)
+            axes.plot(*path.T[:2], corner[2], color=colour, linewidth=0.8, alpha=0.2)
+    axes.scatter(*np.array([path[0] for path in truth]).T, color="black", depthshade=False, label="start")
+    for name, start, size in zip("xyz", corner, 2 * half, strict=True):
+        axes.set(**{f"{name}lim": (start, start + size), f"{name}label": f"{name} (m)"})
+        getattr(axes, f"{name}axis").set_major_locator(MaxNLocator(4 if size > half.max() else 2))
+    axes.set_box_aspect(half, zoom=0.8)
+    axes.tick_params(labelsize=8, pad=0)
+
+
+def _positions(states: State) -> Tensor:
+    if states.position is None:
+        raise ValueError("A path in space needs positions.")
+    return states.position
 
 
 def _first_body(states: State, window: int) -> State:
@@ -80,9 +141,14 @@ def _first_body(states: State, window: int) -> State:
     return states
 
 
-def _curves(states: State, name: str, origin: Tensor) -> Tensor:
-    """(T, 3). A rotation is drawn as the rotation vector of its turn from ``origin``."""
-    return SO3().log(origin.mT @ states.rotation) if name == "rotation" else getattr(states, name)
+def _curves(states: State, name: str) -> Tensor:
+    return _turns(states.rotation) if name == "rotation" else getattr(states, name)
+
+
+def _turns(rotations: Tensor) -> Tensor:
+    """(T, 3): the angle turned about each of the body's axes, summed over the steps. No rotation vector is smooth."""
+    steps = SO3().log(rotations[:-1].mT @ rotations[1:])
+    return torch.cat([rotations.new_zeros(1, 3), steps.cumsum(0)])
 
 
 def _broken(values: Tensor) -> Tensor:
@@ -95,7 +161,7 @@ def _draw(axes: Any, t: Tensor, curves: Tensor, style: Mapping[str, Any]) -> Non
 
 
 def _label(name: str) -> str:
-    return f"{'turn since start' if name == 'rotation' else name.replace('_', ' ')}\n({UNITS[name]})"
+    return f"{'turn about body axes' if name == 'rotation' else name.replace('_', ' ')}\n({UNITS[name]})"
 
 
 def _legend(figure: Figure) -> None:
