@@ -1,6 +1,7 @@
 """What `import liegrad` costs and promises."""
 
 import ast
+import graphlib
 import importlib
 import subprocess
 import sys
@@ -54,3 +55,22 @@ def test_a_former_module_holds_the_very_objects_of_its_successors(former):
     names = {name for home in homes for name, value in vars(home).items() if callable(value) and name[0] != "_"}
     for name in names:
         assert any(getattr(old, name) is vars(home).get(name) for home in homes), name
+
+
+def imported_modules(path, known):
+    """The modules of the package that a file imports, at its top or inside a function."""
+    for node in ast.walk(ast.parse(path.read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in known)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                yield from [module for module in (name, node.module) if module in known][:1]
+
+
+def test_no_imports_form_a_circle():
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graphlib.TopologicalSorter({name: set(imported_modules(path, paths)) for name, path in paths.items()}).prepare()

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from liegrad.fields.network import check_count, perceptron, unpack
 from liegrad.groups import SE3, SO3, Element, Group, Product, Rn
+from liegrad.groups.transforms import refuse_learned
 from liegrad.solve.form import FusedForm, flatten_state, quadratic_term
 
 _STANDARD_GRAVITY = 9.81
@@ -66,6 +67,7 @@ class RigidBodyField(nn.Module):
             raise ValueError(f"A rigid body lives on Product(SO3(), Rn(3)) or Product(SE3(), Rn(6)), got {group!r}.")
         if symmetry not in _SYMMETRIES:
             raise ValueError(f"Unknown symmetry {symmetry!r}. Choose one of {', '.join(_SYMMETRIES)}.")
+        refuse_learned(gravity, "gravity", "leave it to the learned terms")
         n = group.dim // 2
         if gravity is None:
             gravity = 0.0 if symmetry == "full" else _STANDARD_GRAVITY

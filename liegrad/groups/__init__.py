@@ -1,5 +1,6 @@
 """Lie groups whose elements are plain tensors."""
 
+from liegrad.groups import planar, su2  # noqa: F401  (they are what SO(2), SE(2) and SU(2) give)
 from liegrad.groups.base import Element, Group
 from liegrad.groups.euclidean import Rn
 from liegrad.groups.matrix import MatrixGroup

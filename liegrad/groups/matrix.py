@@ -1,7 +1,7 @@
 """Any matrix group, from a basis of its algebra."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from torch import Tensor
 from liegrad.groups import algebra
 from liegrad.groups.base import Device, Group, matvec
 from liegrad.groups.constants import Constant
-from liegrad.groups.exporting import exporting, required
+from liegrad.groups.exporting import exporting
 from liegrad.groups.matrix_functions import (
+    determinant,
     expm,
     expm_and_mean,
     eye_like,
@@ -21,12 +22,10 @@ from liegrad.groups.matrix_functions import (
     principal_log,
     unitary_log,
 )
-from liegrad.groups.transforms import batchwise, differentiated, values
+from liegrad.groups.transforms import batchwise, differentiated, nested_forward_mode, refuse_learned, values
 
 ADMITTED_DEFECT = 0.03
 """Wide enough for entries that were rounded to two decimals."""
-
-_BUILT_IN: dict[str, dict[str, Any]] = {}
 
 
 class MatrixGroup(Group):
@@ -39,17 +38,10 @@ class MatrixGroup(Group):
     """Whether `Ad` and the tangent matrices are cheap. If not, the solver applies them without forming them."""
 
     def __init__(self, basis: Any, name: str = "MatrixGroup") -> None:
+        refuse_learned(basis, "The basis of a MatrixGroup", "learn a change of coordinates in the field")
         matrices = algebra.checked_basis(basis)
         self._set_basis(matrices, name, algebra.cayley_stays_in_group(matrices))
         self._fingerprint: Hashable = (matrices.shape, matrices.tobytes())
-
-    def _set_built_in(self, name: str, basis: Callable[[], np.ndarray], has_cayley: bool = True) -> None:
-        """Share the tables of all groups with this name, so that writing SO3() inside a loop costs nothing."""
-        if name not in _BUILT_IN:
-            self._set_basis(basis(), name, has_cayley)
-            _BUILT_IN[name] = dict(vars(self))
-        for key, value in _BUILT_IN[name].items():
-            setattr(self, key, value)
 
     def _set_basis(self, basis: np.ndarray, name: str, has_cayley: bool) -> None:
         self.dim, self.shape = len(basis), basis.shape[1:]
@@ -213,8 +205,13 @@ class MatrixGroup(Group):
         """The element h near g for which h⁻¹g − I is orthogonal to the algebra."""
         self._check_element(g)
         h = batchwise(self._locate, g)
-        for _ in range(6):  # at the fixed point these change nothing but the derivatives
-            h = h @ self.exp(self.vee(self._offset(h, g)))
+        for _ in range(
+            3
+        ):  # Newton's steps. At the root they leave the value, and make seven orders of derivative exact
+            offset = self._offset(h, g)
+            slope = self._sandwich(eye_like(g), offset + eye_like(g))
+            step = matvec(invert(slope), self.vee(offset))
+            h = h @ self.exp(torch.where(step.abs().amax(-1, keepdim=True) < 1, step, 0))
         return h
 
     def defect(self, g: Tensor) -> Tensor:
@@ -225,7 +222,7 @@ class MatrixGroup(Group):
             return g
         g = torch.sub(1.5 * g, g @ (g.mH @ g), alpha=0.5)  # Newton–Schulz
         if self.is_complex and self._traceless:
-            phase = torch.linalg.det(g).angle() / self.shape[0]
+            phase = determinant(g).angle() / self.shape[0]
             g = g * torch.polar(torch.ones_like(phase), -phase)[..., None, None]
         return g
 
@@ -236,12 +233,6 @@ class MatrixGroup(Group):
     def _admit_in_graph(self, g: Tensor, name: str) -> Tensor:
         """`admit` in an exported graph. The general projection is a search, so g is taken as it is."""
         return g
-
-    def _settled_in_graph(self, g: Tensor, name: str) -> Tensor:
-        """`_admit_in_graph` for a group whose `defect` and `_settle` read no values."""
-        near = self.defect(g.detach().to(self._element_dtype(torch.float32))) <= ADMITTED_DEFECT
-        message = f"{name} is far from the group {self}, or not finite. Check how it was built."
-        return required(near[..., None, None], self._settle(g, ADMITTED_DEFECT), message)
 
     def admit(self, g: Tensor, name: str = "g") -> Tensor:
         self._check_element(g, name)
@@ -293,8 +284,8 @@ class _Log(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, dg: Tensor) -> Tensor:
-        g, xi = ctx.saved_tensors
-        return matvec(ctx.group._log_tangent(xi), ctx.group.trivialize(g, dg))
+        with nested_forward_mode(ctx.saved_tensors) as (g, xi):
+            return matvec(ctx.group._log_tangent(xi), ctx.group.trivialize(g, dg))
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], group: MatrixGroup, g: Tensor) -> tuple[Tensor, int]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from liegrad.groups.exporting import expm_by_products, exporting, inverse_by_products
+from liegrad.groups.transforms import transformed
 
 
 def eye_like(x: Tensor) -> Tensor:
@@ -22,6 +23,25 @@ def largest_entry(x: Tensor) -> Tensor:
 def blocks(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
     """[[a, b], [c, d]], from blocks of one shape."""
     return torch.cat([torch.cat([a, b], -1), torch.cat([c, d], -1)], -2)
+
+
+def determinant(x: Tensor) -> Tensor:
+    """det x `(*batch,)`."""
+    if x.shape[-1] == 2:
+        return x[..., 0, 0] * x[..., 1, 1] - x[..., 0, 1] * x[..., 1, 0]
+    if x.shape[-1] == 3:
+        a, b, c = x.unbind(-2)
+        return (torch.linalg.cross(a, b) * c).sum(-1)
+    if not transformed(x):
+        return torch.linalg.det(x)
+    # PyTorch's own is wrong in forward over forward mode. In the basis of its QR factor, x needs no pivoting.
+    q = torch.linalg.qr(x.detach()).Q
+    total, rest = torch.linalg.det(q), q.mH @ x
+    for _ in range(x.shape[-1]):
+        pivot = rest[..., :1, :1]
+        total = total * pivot[..., 0, 0]
+        rest = rest[..., 1:, 1:] - rest[..., 1:, :1] * rest[..., :1, 1:] / torch.where(pivot == 0, 1, pivot)
+    return total
 
 
 def invert(x: Tensor) -> Tensor:

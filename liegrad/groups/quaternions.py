@@ -56,3 +56,12 @@ def to_quaternion(rotation: Tensor, *, order: Order) -> Tensor:
     q = outer.gather(-2, best.expand(*best.shape[:-1], 4)).squeeze(-2)
     q = q / torch.linalg.vector_norm(q, dim=-1, keepdim=True)
     return torch.where(q[..., 3:] < 0, -q, q).roll(_shift(order), -1)
+
+
+def rotation_vector(v: Tensor, w: Tensor) -> Tensor:
+    """The axis times the angle, from the parts `(*batch, 3)` and `(*batch, 1)` of a unit quaternion other than −1."""
+    square = (v * v).sum(-1, keepdim=True)  # sin²(θ/2)
+    small = (square < 1e-3) & (w > 0)
+    sine = torch.where(small, 1, square).sqrt()
+    series = 1 + square * (1 / 6 + square * (3 / 40 + square * (5 / 112 + square * (35 / 1152 + square * 63 / 2816))))
+    return 2 * v * torch.where(small, series, torch.atan2(sine, w) / sine)

@@ -1,14 +1,12 @@
 """SE(n): rigid motions as homogeneous matrices [[R, p], [0, 1]]."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from liegrad.groups.base import Device, matvec, positive_size
 from liegrad.groups.constants import Constant
-from liegrad.groups.matrix import MatrixGroup
+from liegrad.groups.family import Family
 from liegrad.groups.matrix_functions import expm_and_mean, invert
 from liegrad.groups.unitary import SO, rotation_basis
 
@@ -19,25 +17,17 @@ def _twist_basis(n: int) -> np.ndarray:
     return basis
 
 
-class SE(MatrixGroup):
+class SE(Family):
     """Poses `(*batch, n + 1, n + 1)`. The coordinates are (ω, v): those of SO(n), then n more. `SE(3)` is `SE3()`."""
-
-    def __new__(cls, n: int | None = None) -> "SE":
-        from liegrad.groups.se3 import SE3
-
-        return super().__new__(SE3 if cls is SE and n == 3 else cls)
 
     def __init__(self, n: int) -> None:
         n = positive_size(n, "SE(n)", least=2)
-        self._set_built_in("SE3()" if n == 3 else f"SE({n})", lambda: _twist_basis(n))
+        self._set_built_in("SE3()" if n == 3 else f"SE({n})", n, _twist_basis)
 
     def _set_basis(self, basis: np.ndarray, name: str, has_cayley: bool) -> None:
         super()._set_basis(basis, name, has_cayley)
         n = self.shape[0] - 1
         self._rotations, self._last_row = SO(n), Constant(np.eye(n + 1)[n:])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.shape[0] - 1,)
 
     def from_parts(self, rotation: Tensor, position: Tensor) -> Tensor:
         """Poses from rotations `(*batch, n, n)` and positions `(*batch, n)`."""
@@ -101,8 +91,6 @@ class SE(MatrixGroup):
     def _settle(self, g: Tensor, defect: float) -> Tensor:
         rotation, position = self.parts(g)
         return self.from_parts(self._rotations._settle(rotation, defect), position)
-
-    _admit_in_graph = MatrixGroup._settled_in_graph
 
     def defect(self, g: Tensor) -> Tensor:
         rotation = self._rotations.defect(self.parts(g)[0])

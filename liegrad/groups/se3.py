@@ -14,7 +14,7 @@ def _lower(top: Tensor, corner: Tensor, bottom: Tensor) -> Tensor:
     return blocks(top, torch.zeros_like(top), corner, bottom)
 
 
-class SE3(SE):
+class SE3(SE, size=3):
     """Poses `(*batch, 4, 4)`. The coordinates are a body twist (ω, v)."""
 
     closed_form = True

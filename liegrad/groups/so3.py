@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from liegrad.groups.constants import Constant
-from liegrad.groups.quaternions import to_quaternion
+from liegrad.groups.quaternions import rotation_vector, to_quaternion
 from liegrad.groups.rodrigues import coefficients
 from liegrad.groups.unitary import SO, rotation_basis
 
@@ -25,7 +25,7 @@ def _cayley_scale(omega: Tensor) -> Tensor:
     return (4 / (4 + (omega * omega).sum(-1)))[..., None, None]
 
 
-class SO3(SO):
+class SO3(SO, size=3):
     """Rotation matrices `(*batch, 3, 3)`. The coordinates are a rotation vector: hat(ω) x = ω × x."""
 
     closed_form = True
@@ -33,20 +33,13 @@ class SO3(SO):
     def __init__(self, n: int = 3) -> None:
         if n != 3:
             raise ValueError(f"SO3() takes no size. For rotations in {n} dimensions use SO({n}).")
-        self._set_built_in("SO3()", lambda: rotation_basis(3))
+        self._set_built_in("SO3()", 3, rotation_basis)
 
     def exp(self, xi: Tensor) -> Tensor:
         return quadratic(self.hat(xi), *coefficients(xi, 2))
 
     def log(self, g: Tensor) -> Tensor:
-        v, w = to_quaternion(g, order="xyzw").split([3, 1], -1)
-        square = (v * v).sum(-1, keepdim=True)  # sin²(θ/2)
-        small = square < 1e-3
-        sine = torch.where(small, 1, square).sqrt()
-        series = 1 + square * (
-            1 / 6 + square * (3 / 40 + square * (5 / 112 + square * (35 / 1152 + square * 63 / 2816)))
-        )
-        return 2 * v * torch.where(small, series, torch.atan2(sine, w) / sine)
+        return rotation_vector(*to_quaternion(g, order="xyzw").split([3, 1], -1))
 
     def distance(self, a: Tensor, b: Tensor) -> Tensor:
         relative = a.mT @ b
@@ -84,7 +77,3 @@ class SO3(SO):
 
     def dcayley_inverse(self, xi: Tensor) -> Tensor:
         return _EYE.like(xi) - self.hat(xi) / 2 + xi.unsqueeze(-1) * xi.unsqueeze(-2) / 4
-
-    def _determinant(self, g: Tensor) -> Tensor:
-        x, y, z = g.unbind(-2)
-        return (torch.linalg.cross(x, y) * z).sum(-1)

@@ -1,6 +1,7 @@
 """What code that looks at values must know of forward mode and the `torch.func` transforms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,27 @@ def differentiated(x: Tensor) -> bool:
     if x.requires_grad and torch.is_grad_enabled():
         return True
     return torch.compiler.is_dynamo_compiling() or exporting() or transforming()
+
+
+def refuse_learned(x: Any, what: str, instead: str) -> None:
+    """Refuse a tensor that asks for a derivative, alone or in lists, where only its numbers would be kept."""
+    if isinstance(x, list | tuple):
+        for entry in x:
+            refuse_learned(entry, what, instead)
+    elif isinstance(x, Tensor) and (x.requires_grad or transformed(x)):
+        raise ValueError(f"{what} is a constant, so it would get no gradient. Pass it with .detach(), or {instead}.")
+
+
+@contextmanager
+def nested_forward_mode(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+    """For the `jvp` of a Function: the saved tensors, in a context whose operations an outer `jvp` differentiates.
+
+    PyTorch turns forward mode off in there, for all levels at once, so that an outer level would take the result for a
+    constant. Leaving inference mode turns it on again.
+    """
+    recording = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(recording):
+        yield [forward_ad.unpack_dual(x).primal for x in saved]
 
 
 class _Batchwise(torch.autograd.Function):

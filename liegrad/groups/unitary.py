@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,14 +9,11 @@ from torch import Tensor
 
 from liegrad.groups.base import Device, positive_size
 from liegrad.groups.exporting import exporting
-from liegrad.groups.matrix import MatrixGroup
-from liegrad.groups.matrix_functions import eye_like, largest_entry
+from liegrad.groups.family import Family
+from liegrad.groups.matrix_functions import determinant, eye_like, largest_entry
 
 
-class _Special(MatrixGroup):
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.shape[0],)
-
+class _Special(Family):
     def random(
         self,
         *batch: int,
@@ -34,12 +30,9 @@ class _Special(MatrixGroup):
     def _log_value(self, g: Tensor) -> Tensor:
         return self._principal_coordinates(g)
 
-    def _determinant(self, g: Tensor) -> Tensor:
-        return torch.linalg.det(g)
-
     def defect(self, g: Tensor) -> Tensor:
         self._check_element(g)
-        return torch.maximum(largest_entry(g.mH @ g - eye_like(g)), (self._determinant(g) - 1).abs())
+        return torch.maximum(largest_entry(g.mH @ g - eye_like(g)), (determinant(g) - 1).abs())
 
     def _polar(self, g: Tensor) -> Tensor:
         """The nearest unitary matrix, or for a real g the nearest rotation.
@@ -64,8 +57,6 @@ class _Special(MatrixGroup):
     def project(self, g: Tensor) -> Tensor:
         """The nearest rotation. For SU(n), the nearest unitary matrix with its determinant's phase divided out."""
         return self.renormalize(self._polar(g))
-
-    _admit_in_graph = MatrixGroup._settled_in_graph
 
     def _settle(self, g: Tensor, defect: float) -> Tensor:
         error = self.shape[0] * defect
@@ -92,14 +83,9 @@ def rotation_basis(n: int) -> np.ndarray:
 class SO(_Special):
     """Rotations `(*batch, n, n)` of Rⁿ. `SO(3)` is `SO3()`."""
 
-    def __new__(cls, n: int | None = None) -> "SO":
-        from liegrad.groups.so3 import SO3
-
-        return super().__new__(SO3 if cls is SO and n == 3 else cls)
-
     def __init__(self, n: int) -> None:
         n = positive_size(n, "SO(n)", least=2)
-        self._set_built_in(f"SO({n})", lambda: rotation_basis(n))
+        self._set_built_in(f"SO({n})", n, rotation_basis)
 
 
 class SU(_Special):
@@ -110,7 +96,7 @@ class SU(_Special):
 
     def __init__(self, n: int) -> None:
         n = positive_size(n, "SU(n)", least=2)
-        self._set_built_in(f"SU({n})", lambda: _gell_mann_basis(n), has_cayley=n == 2)
+        self._set_built_in(f"SU({n})", n, _gell_mann_basis, has_cayley=n == 2)
 
 
 def _gell_mann_basis(n: int) -> np.ndarray:

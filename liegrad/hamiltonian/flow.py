@@ -163,8 +163,7 @@ def checked_state(group: Group, g: Element, mu: Any, names: tuple[str, str] = ("
     if not isinstance(mu, Tensor) or mu.is_complex():
         got = mu.dtype if isinstance(mu, Tensor) else type(mu).__name__
         raise TypeError(f"{names[1]} must be a real tensor of coordinates, (*batch, {group.dim}), got {got}.")
-    with full_precision(mu.device):
-        g = group.admit(g, names[0])
+    g = group.admit(g, names[0])
     shape, like = (*group.batch_shape(g), group.dim), coordinates_like(group.split(g))
     if mu.shape != shape or mu.device != like.device:
         raise ValueError(

@@ -104,8 +104,7 @@ def _solve(
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument write args=(x,).")
     device = next((x.device for x in torch.utils._pytree.tree_leaves(g0) if isinstance(x, Tensor)), torch.device("cpu"))
-    with full_precision(device):
-        g0 = group.admit(g0, "g0")
+    g0 = group.admit(g0, "g0")
     state, batch = group.split(g0), group.batch_shape(g0)
     like = coordinates_like(state)
     t = checked_times(t, batch, like)

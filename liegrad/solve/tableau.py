@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from liegrad.groups.transforms import refuse_learned
+
 
 @dataclass(frozen=True, init=False)
 class Tableau:
@@ -30,6 +32,7 @@ class Tableau:
     def __init__(
         self, a: Any, b: Any, c: Any = None, *, order: int | None = None, embedded: Sequence[float] | None = None
     ) -> None:
+        refuse_learned([a, b, c, embedded], "A Tableau", "write the steps in PyTorch")
         weights, rows = _floats(b), [_floats(row) for row in a]
         if len(rows) != len(weights) or any(len(row) not in (i, len(weights)) for i, row in enumerate(rows)):
             raise ValueError(
