@@ -45,6 +45,18 @@ class Plan:
         return x.to(self.like.dtype).to(self.like.device)
 
 
+class Inputs(NamedTuple):
+    """The tensors of a solve, or something for each of them. `tensors` are those that the field computes with."""
+
+    t: Any
+    controls: Any
+    state: Sequence[Any]
+    tensors: Sequence[Any] = ()
+
+    def flat(self) -> tuple[Any, ...]:
+        return (self.t, self.controls, *self.state, *self.tensors)
+
+
 class Gradients(NamedTuple):
     """What an adjoint sweep gathers besides μ. None is zero."""
 

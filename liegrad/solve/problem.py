@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from liegrad.solve.adaptive import Controller
 from liegrad.solve.arguments import all_finite
 from liegrad.solve.checkpoints import Trail
 from liegrad.solve.eager import Chunk, EagerEngine, Stepper, chunk_length
-from liegrad.solve.engine import Engine, Evaluate, Plan, coordinates_like
+from liegrad.solve.engine import Engine, Evaluate, Inputs, Plan, coordinates_like
 from liegrad.solve.failures import blow_up, check_on_group
 from liegrad.solve.form import FusedForm
 from liegrad.solve.grid import Grid
@@ -20,18 +20,6 @@ from liegrad.solve.replay.caller import full_precision
 from liegrad.solve.replay.pure import Field
 from liegrad.solve.step import Parts
 from liegrad.solve.variation import variations
-
-
-class Inputs(NamedTuple):
-    """The tensors of a solve, or something for each of them. `tensors` are those that the field computes with."""
-
-    t: Any
-    controls: Any
-    state: Sequence[Any]
-    tensors: Sequence[Any] = ()
-
-    def flat(self) -> tuple[Any, ...]:
-        return (self.t, self.controls, *self.state, *self.tensors)
 
 
 class Problem:

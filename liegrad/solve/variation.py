@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +11,9 @@ from torch.autograd.function import BackwardCFunction
 
 from liegrad.groups.transforms import values
 from liegrad.solve.eager import Stepper
-from liegrad.solve.engine import Evaluate, Plan
+from liegrad.solve.engine import Evaluate, Inputs, Plan
 from liegrad.solve.replay.caller import tracked
 from liegrad.solve.step import Parts, linearize, tangent_step
-
-if TYPE_CHECKING:
-    from liegrad.solve.problem import Inputs
 
 
 def jvp_by_vjp(
@@ -74,7 +71,7 @@ def _require_graph(results: Sequence[Tensor | None], cotangents: Sequence[Tensor
         )
 
 
-def variations(plan: Plan, evaluate: Evaluate, inputs: "Inputs", directions: "Inputs") -> tuple[Tensor, ...]:
+def variations(plan: Plan, evaluate: Evaluate, inputs: Inputs, directions: Inputs) -> tuple[Tensor, ...]:
     """The ambient variation of each factor's outputs."""
     atlas, stepper, g = plan.atlas, Stepper(plan, evaluate, inputs.controls), inputs.state
     dt = torch.zeros_like(plan.t) if directions.t is None else directions.t
