@@ -362,6 +362,17 @@ def next_node_number() -> int:
     return torch._C._autograd._get_sequence_nr()
 
 
+def _numbers_nodes(number: Callable[[Any], int]) -> bool:
+    x = _sample().requires_grad_().sin()
+    return number(x.grad_fn) < number(x.sin().grad_fn)
+
+
+@_interface(_numbers_nodes, lambda node: -1)
+def node_number(node: Any) -> int:
+    """What `next_node_number` gave just before this node was made, in the thread that made it."""
+    return node._sequence_nr()
+
+
 @_interface(lambda f: f() is True and _Probe.apply(f) is False, lambda: False)
 def dual_gradients() -> bool:
     """Whether forward-mode gradients are enabled, which inside a custom Function's `forward` they are not."""

@@ -11,8 +11,8 @@ from liegrad import groups
 from liegrad.groups import Element, Group, Retraction
 from liegrad.hamiltonian.flow import checked_limits
 from liegrad.hamiltonian.system import covector, partials
+from liegrad.program.modes import ordinary, outside_inference_mode
 from liegrad.solve import SolverError
-from liegrad.solve.replay.caller import ordinary, outside_inference_mode
 
 _ARMIJO, _BACKTRACKS = 1e-4, 40
 
@@ -67,7 +67,7 @@ def minimize(
     if not isinstance(memory, int) or memory < 0:
         raise ValueError(f"memory must be a whole number of steps, 0 or more, got {memory!r}.")
     pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=memory)
-    with outside_inference_mode(cost), torch.no_grad():
+    with outside_inference_mode(), torch.no_grad():
         here = _Point(cost, group, group.admit(g0, "g0"))
         gradient, value = here.gradient(), here.value
         tolerance = torch.finfo(gradient.dtype).eps ** 0.5 if tolerance is None else tolerance

@@ -9,8 +9,8 @@ from torch.utils._pytree import tree_map
 
 from liegrad.groups import Element, Group, retraction
 from liegrad.hamiltonian.system import covector, partials
+from liegrad.program.modes import ordinary, outside_inference_mode
 from liegrad.solve import odeint
-from liegrad.solve.replay.caller import ordinary, outside_inference_mode
 
 
 def initial_sensitivity(
@@ -35,7 +35,7 @@ def initial_sensitivity(
         The cost and μ₀ `(*batch, group.dim)`, without a graph. No `.grad` is touched.
     """
     retraction(group)
-    with outside_inference_mode((field, cost, options)), torch.enable_grad():
+    with outside_inference_mode(), torch.enable_grad():
         start = [ordinary(x).detach().requires_grad_() for x in group.split(group.admit(g0, "g0"))]
         value = _terminal_cost(field, cost, group.join(start), t, group, method=method, **options)
         grads = partials([value], start, [torch.ones_like(value)])
@@ -74,7 +74,7 @@ def parameter_sensitivity(
         raise ValueError(
             "parameters must be one or more tensors that require gradients. Call .requires_grad_() on them."
         )
-    with outside_inference_mode((field, cost, options)), torch.enable_grad():
+    with outside_inference_mode(), torch.enable_grad():
         value = _terminal_cost(field, cost, g0, t, group, method=method, **options)
         found = partials([value], tensors, [torch.ones_like(value)])
     if all(grad is None for grad in found):

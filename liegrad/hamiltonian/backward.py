@@ -9,8 +9,8 @@ from liegrad.hamiltonian import composition
 from liegrad.hamiltonian.forward import Chunk, keyed
 from liegrad.hamiltonian.schedule import Inputs, Schedule, Slot
 from liegrad.hamiltonian.step import Frame, HalfSteps, Needs, Parts, Pulled
-from liegrad.hamiltonian.system import covector
-from liegrad.solve.replay.capture import Call, ReplayError
+from liegrad.hamiltonian.system import Call, covector
+from liegrad.solve.errors import ReplayError
 
 
 class Adjoint:
@@ -117,8 +117,4 @@ def _confirm(checks: Sequence[Pulled], forces: Tensor | None) -> None:
     if forces is not None and forces.numel():
         replayed = torch.stack([check.force for check in checks if check.force is not None])
         if (replayed - forces).abs().max() > tolerance * forces.abs().max():
-            raise ReplayError(
-                "The force gives other values in the backward pass than it gave in the forward pass, so the gradient "
-                "would be wrong. It depends on something that changed and cannot be put back, such as a NumPy array "
-                "or an iterator. Pass that as a tensor through `args` or `controls`."
-            )
+            raise ReplayError

@@ -13,11 +13,11 @@ from torch.nn.functional import pad
 from liegrad.groups import Element, Group
 from liegrad.hamiltonian.flow import checked_limits, checked_state, hamiltonian_flow, opaque
 from liegrad.hamiltonian.system import partials
+from liegrad.program.modes import full_precision, ordinary, outside_inference_mode
 from liegrad.solve import SolverError
 from liegrad.solve.arguments import checked_controls, checked_times
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import checked_step_size
-from liegrad.solve.replay.caller import full_precision, ordinary, outside_inference_mode
 
 _HALVINGS, _MOST_SEGMENTS = 8, 16
 
@@ -68,7 +68,7 @@ def solve_type2(
     if segments is not None and (not isinstance(segments, Integral) or not 1 <= segments <= max(1, len(grid))):
         raise ValueError(f"segments must be a whole number from 1 to the {len(grid)} steps, got {segments!r}.")
 
-    with full_precision(mu1.device), outside_inference_mode((h, options)):
+    with full_precision(mu1.device), outside_inference_mode():
         g0, guess = group.join([ordinary(x) for x in group.split(g0)]), ordinary(guess).detach()
         problem = _Shooting(h, group, g0, ordinary(mu1), ordinary(t), ordinary(controls), [0, len(t) - 1], options)
         if segments is None:

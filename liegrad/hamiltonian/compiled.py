@@ -6,66 +6,58 @@ The loops around them, which look at values, stay in Python.
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from liegrad.hamiltonian.step import Frame, HalfSteps, Needs, Parts, Pulled, Solved, Stage
-from liegrad.hamiltonian.system import Evaluate, partials
+from liegrad.hamiltonian.function import Flow
+from liegrad.hamiltonian.step import Frame, Needs, Parts, Pulled, Solved, Stage
+from liegrad.hamiltonian.system import Evaluate, System
+from liegrad.program.recording import Evaluation
 from liegrad.solve.compiled.compiler import Compiler, Work
-from liegrad.solve.replay.capture import Captured
 
 _STAGE = len(Stage._fields)
 
 
 class CompiledSteps:
-    """Stands in for `steps`. Its methods ignore `evaluate` and the leaves: they hold copies of what h computes with.
+    """Stands in for the flow's steps. Its methods ignore `evaluate` and the leaves: they hold copies of h's tensors.
 
     Args:
-        stage, g, mu: the first of the flow, as examples.
+        firsts: the recorded functions of `system`.
+        needs: those of the backward, if one may follow.
     """
 
-    def __init__(self, steps: HalfSteps, captured: Captured, stage: Stage, g: Parts, mu: Tensor) -> None:
+    def __init__(self, flow: Flow, system: System, firsts: Sequence[Evaluation], needs: Needs | None) -> None:
+        steps, inputs = flow.steps, flow.schedule.inputs
         self.steps, self.group, self.forced = steps, steps.group, steps.forced
         self.linear_solution, self.frames = steps.linear_solution, steps.frames
-        self._compiler, self._caller, self._leaves = (
-            Compiler(captured, mu.shape[:-1]),
-            captured.caller,
-            captured.tensors,
-        )
-        self._stage, self._g, self._mu = stage, g, mu
+        self._compiler, self._system = Compiler(firsts, inputs.mu.shape[:-1], inputs.mu.device), system
+        self._stage, self._g, self._mu = flow.first_stage(), inputs.g, inputs.mu
         self._programs: dict[str, Callable[..., Any]] = {}
+        if needs is not None:
+            self._prepare_adjoint(flow.schedule.order, flow.potential, needs)
 
     def _compile(
         self, name: str, function: Callable[..., Any], rest: Sequence[Tensor | None], needs: Needs | None = None
     ) -> Callable[..., Any]:
-        """`function(leaves, stage, g, *rest)`, compiled to take `(*stage, *g, *rest)`. An adjoint has `needs`."""
-        stage, count, caller = self._stage, len(self._g), self._caller
+        """`function(system, leaves, stage, g, *rest)`, compiled to take `(*stage, *g, *rest)`."""
+        stage, count = self._stage, len(self._g)
         axes = [0 if stage.size.dim() else None] * 2 + [
             0,
             0 if stage.mobility is None or stage.mobility.dim() > 2 else None,
         ]
 
-        def flat(leaves: Parts, *inputs: Any) -> Any:
-            return function(leaves, Stage(*inputs[:_STAGE]), inputs[_STAGE : _STAGE + count], *inputs[_STAGE + count :])
-
-        def probe(leaves: Parts, t: Tensor | None, u: Tensor | None, m: Tensor, *g: Tensor) -> list[Tensor | None]:
-            with torch.set_grad_enabled(needs is not None):
-                state = [x.detach().requires_grad_(needs is not None) for x in (m, *g)]
-                values = caller("values", t, u, *state)
-            grads = () if needs is None else partials(values, [*state, *leaves], [x.detach().cos() for x in values])
-            return [*(x.detach() for x in values), *grads]
+        def flat(recordings: Sequence[Any], leaves: Parts, *inputs: Any) -> Any:
+            system, g = self._system.with_functions(recordings), inputs[_STAGE : _STAGE + count]
+            return function(system, leaves, Stage(*inputs[:_STAGE]), g, *inputs[_STAGE + count :])
 
         self._programs[name] = self._compiler.compile(
-            ("hamiltonian", name, self.steps, needs),
+            ("hamiltonian", name, self.steps, needs, self._system.energy is None),
             Work(flat, [*stage, *self._g, *rest], axes + [0] * (count + len(rest))),
-            Work(probe, [stage.t, stage.control, self._mu, *self._g], axes[1:3] + [0] * (1 + count)),
-            () if needs is None else self._leaves,
         )
         return self._programs[name]
 
     def _tensor(self, name: str, stage: Stage, g: Parts, *rest: Tensor | None) -> Tensor:
         program = self._programs.get(name) or self._compile(
-            name, lambda _, *inputs: [getattr(self.steps, name)(self._caller, *inputs)], rest
+            name, lambda system, _, *inputs: [getattr(self.steps, name)(system, *inputs)], rest
         )
         return program(*stage, *g, *rest)[0]
 
@@ -82,8 +74,8 @@ class CompiledSteps:
         return self._tensor("slope", stage, g, mu)
 
     def _finish(self, name: str, stage: Stage, g: Parts, *rest: Tensor) -> tuple[Parts, Tensor, Solved]:
-        def function(_: Parts, *inputs: Any) -> list[Tensor | None]:
-            end, mu, solved = getattr(self.steps, name)(self._caller, *inputs)
+        def function(system: System, _: Parts, *inputs: Any) -> list[Tensor | None]:
+            end, mu, solved = getattr(self.steps, name)(system, *inputs)
             return [*end, mu, *solved]
 
         results = (self._programs.get(name) or self._compile(name, function, rest))(*stage, *g, *rest)
@@ -95,23 +87,25 @@ class CompiledSteps:
     def finish_b(self, _: Evaluate, stage: Stage, g: Parts, *rest: Tensor) -> tuple[Parts, Tensor, Solved]:
         return self._finish("finish_b", stage, g, *rest)
 
-    def prepare_adjoint(self, order: int, potential: bool, needs: Needs) -> None:
-        """Compile the backward now, while h and the force are as the forward saw them."""
-        steps, caller, vector = self.steps, self._caller, self._mu
+    def _prepare_adjoint(self, order: int, potential: bool, needs: Needs) -> None:
+        """Compile the backward now, so that a refusal comes before the flow is run."""
+        steps, vector = self.steps, self._mu
         matrix = vector.new_zeros(*vector.shape, vector.shape[-1])
         for name in ("adjoint_a", "adjoint_b")[:order]:
 
             def half_step(
-                leaves: Parts, stage: Stage, g: Parts, *rest: Tensor, name: str = name
+                system: System, leaves: Parts, stage: Stage, g: Parts, *rest: Tensor, name: str = name
             ) -> list[Tensor | None]:
                 m, y, *frame, nu, eta = rest
-                nu, eta, pulled = getattr(steps, name)(caller, stage, g, m, y, Frame(*frame), nu, eta, leaves, needs)
+                nu, eta, pulled = getattr(steps, name)(system, stage, g, m, y, Frame(*frame), nu, eta, leaves, needs)
                 return [nu, eta, pulled.force, pulled.mismatch, *pulled.stage, *pulled.leaves]
 
             self._compile(name, half_step, [vector, vector, *[matrix] * len(Frame._fields), vector, vector], needs)
 
-        def kick(leaves: Parts, stage: Stage, g: Parts, nu: Tensor, weight: Tensor) -> list[Tensor | None]:
-            *results, for_leaves = steps.adjoint_kick(caller, stage, g, nu, weight, leaves, needs)
+        def kick(
+            system: System, leaves: Parts, stage: Stage, g: Parts, nu: Tensor, weight: Tensor
+        ) -> list[Tensor | None]:
+            *results, for_leaves = steps.adjoint_kick(system, stage, g, nu, weight, leaves, needs)
             return [*results, *for_leaves]  # type: ignore[list-item]
 
         if potential:

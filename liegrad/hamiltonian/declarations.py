@@ -6,6 +6,7 @@ from torch import Tensor
 from liegrad.groups import Group
 from liegrad.hamiltonian.step import Parts, Stage
 from liegrad.hamiltonian.system import Evaluate
+from liegrad.program.recording import Evaluation
 from liegrad.solve.variation import gradients
 
 
@@ -26,9 +27,7 @@ def check_invariant(group: Group, evaluate: Evaluate, stage: Stage, g: Parts, mu
         raise ValueError("h is declared left_invariant, but its value changes with g. Drop the declaration.")
 
 
-def check_twice_differentiable(evaluate: Evaluate, stage: Stage, g: Parts, mu: Tensor) -> None:
+def check_twice_differentiable(first: Evaluation) -> None:
     """Refuse an h with a custom Function whose backward has no graph. Autograd would take its curvature for zero."""
-    inputs = [x.detach().requires_grad_() for x in (mu, *g)]
-    with torch.enable_grad():
-        energy = evaluate("values", stage.t, stage.control, *inputs)[0]
-        gradients([energy], inputs, [torch.ones_like(energy, requires_grad=True)], create_graph=True)
+    energy = first.result
+    gradients([energy], first.inputs[2:], [torch.ones_like(energy, requires_grad=True)], create_graph=True)

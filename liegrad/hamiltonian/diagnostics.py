@@ -10,7 +10,7 @@ from liegrad.groups import Element, Group
 from liegrad.groups.base import matvec
 from liegrad.hamiltonian.flow import checked_state
 from liegrad.hamiltonian.system import covector, partials
-from liegrad.solve.replay.caller import ordinary, outside_inference_mode
+from liegrad.program.modes import ordinary, outside_inference_mode
 
 
 def energy(h: Callable[..., Tensor], g: Element, mu: Tensor, group: Group, *, args: tuple[Any, ...] = ()) -> Tensor:
@@ -43,7 +43,7 @@ def linearization(
     step: Callable[[Element, Tensor], tuple[Element, Tensor]], g: Element, mu: Tensor, group: Group
 ) -> tuple[Tensor, Tensor]:
     """The image μ′ under `step(g, mu) -> (g′, mu′)`, and its Jacobian `(*batch, 2 dim, 2 dim)` on (η, δμ)."""
-    with outside_inference_mode(step), torch.enable_grad():
+    with outside_inference_mode(), torch.enable_grad():
         g, mu = checked_state(group, group.join([ordinary(x) for x in group.split(g)]), ordinary(mu), ("g", "mu"))
         *parts, mu = inputs = [x.detach().requires_grad_() for x in (*group.split(g), mu)]
         end, image = step(group.join(parts), mu)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from functools import wraps
 from numbers import Integral
 from typing import Any, ParamSpec, TypeVar
@@ -10,23 +9,23 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from liegrad import groups
+from liegrad import groups, internals
 from liegrad.groups import Element, Group
 from liegrad.groups.exporting import exporting
 from liegrad.groups.transforms import transforming
 from liegrad.hamiltonian import composition
-from liegrad.hamiltonian.function import ONLY_FIRST_ORDER, Flow, LiePoissonAdjoint, flatten
+from liegrad.hamiltonian.function import ONLY_FIRST_ORDER, Flow
 from liegrad.hamiltonian.implicit import FixedPoint
 from liegrad.hamiltonian.mechanical import MechanicalHamiltonian
+from liegrad.hamiltonian.routes import first_evaluations, run_recorded
 from liegrad.hamiltonian.schedule import Inputs, Schedule
 from liegrad.hamiltonian.step import HalfSteps
-from liegrad.hamiltonian.system import System
+from liegrad.hamiltonian.system import checked_system
+from liegrad.program.modes import full_precision
 from liegrad.solve.arguments import all_finite, checked_controls, checked_times
 from liegrad.solve.engine import coordinates_like
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import check_choice, checked_step_size
-from liegrad.solve.replay.caller import Caller, full_precision, ordinary, outside_inference_mode
-from liegrad.solve.replay.capture import Captured, turn
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -109,8 +108,9 @@ def hamiltonian_flow(
     with full_precision(like.device):
         potential, mobility = _mechanical_parts(h, group, mu0, left_invariant)
         mechanical = mobility is not None
-        system = System(group, potential if mechanical else h, mechanical, force, tuple(args))
-        system.check_signatures(controls is not None)
+        system = checked_system(
+            group, potential if mechanical else h, mechanical, force, tuple(args), controls is not None
+        )
         grid = Grid.fixed(t, checked_step_size(step_size))
         sizes = (grid.sizes(t, 0, len(grid)) if len(grid) else t[:0]).to(like.dtype).to(like.device)
         bounds = None
@@ -118,18 +118,11 @@ def hamiltonian_flow(
             bounds = grid.times(t, 0, len(grid), [0, 1]).to(like.dtype).to(like.device)
         schedule = Schedule(grid, order, t.detach(), Inputs(sizes, bounds, controls, mobility, mu0, group.split(g0)))
         steps = HalfSteps(tau, forced=force is not None, invariant=mechanical or bool(left_invariant))
-        *g, mu = _run(Flow(system, steps, solver, schedule, backend == "compiled"), Caller(system, like.device))
+        flow = Flow(steps, solver, schedule, mechanical and potential is not None, left_invariant and not mechanical)
+        firsts = first_evaluations(flow, system)
+        # Where none has an `obstacle`, their recordings are h and the force, for any back end and in any grad mode.
+        *g, mu = run_recorded(flow, system, firsts, backend == "compiled")
     return group.join(g), mu
-
-
-def _run(flow: Flow, caller: Caller) -> tuple[Tensor, ...]:
-    flat = flatten(flow.schedule.inputs)
-    if torch.is_grad_enabled() and not torch.is_inference_mode_enabled():
-        captured = Captured(caller)
-        return captured.solve(lambda: LiePoissonAdjoint.apply(flow, captured, *flat, *captured.tensors))
-    with outside_inference_mode(flow.system), turn() if flow.compiled else nullcontext():
-        flow = flow.given([x if x is None else ordinary(x).detach() for x in flat])
-        return flow.forward(caller, lambda key, *inputs: caller(*inputs), Captured(caller) if flow.compiled else None)
 
 
 def reduced_flow(
@@ -200,6 +193,6 @@ def _mechanical_parts(
     if mobility.dtype != mu.dtype:
         raise TypeError(f"The inertia is {mobility.dtype}, but the state is {mu.dtype}. Convert one with .to().")
     altered = getattr(h.forward, "__func__", None) is not MechanicalHamiltonian.forward
-    if altered or h._forward_hooks or h._forward_pre_hooks or (left_invariant and h.potential is not None):
+    if altered or internals.has_forward_hooks(h) or (left_invariant and h.potential is not None):
         return None, None
     return h.potential, mobility

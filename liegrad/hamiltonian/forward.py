@@ -11,9 +11,8 @@ from liegrad.groups import Group
 from liegrad.hamiltonian.implicit import FixedPoint, Map, Unsolved
 from liegrad.hamiltonian.schedule import Schedule, Slot
 from liegrad.hamiltonian.step import HalfSteps, Parts, Solved
-from liegrad.hamiltonian.system import Evaluate
+from liegrad.hamiltonian.system import Call, Evaluate
 from liegrad.solve import SolverError
-from liegrad.solve.replay.capture import Call
 
 _RENORMALIZE_EVERY = 16  # half steps, rounded down to whole steps
 

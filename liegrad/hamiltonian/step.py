@@ -97,11 +97,15 @@ def _rows(size: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class HalfSteps:
-    """A and B for one kind of system. `invariant`: h, or on the mechanical path its kinetic part, ignores g."""
+    """A and B for one kind of system. `invariant`: h, or on the mechanical path its kinetic part, ignores g.
+
+    With `taped`, the forward makes every evaluation that the backward will repeat, also where it needs no result.
+    """
 
     tau: Retraction
     forced: bool
     invariant: bool
+    taped: bool = False
 
     @property
     def group(self) -> Group:
@@ -172,9 +176,8 @@ class HalfSteps:
             u, m = stage.size * self._velocity(evaluate, stage, g, x), x
         move = self.tau(u)
         end, carried = self._moved(g, move), _pull(self.group.Ad(move), mu)
-        _, push, force = (
-            self.rates(evaluate, stage, end, m) if self.forced or not self.invariant else (None, None, None)
-        )
+        evaluates = self.forced or not self.invariant or self.taped
+        _, push, force = self.rates(evaluate, stage, end, m) if evaluates else (None, None, None)
         return end, carried if push is None else torch.addcmul(carried, stage.size, push), Solved(m, u, mu, force)
 
     def force(self, evaluate: Evaluate, stage: Stage, g: Parts, m: Tensor) -> Tensor:

@@ -8,19 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from liegrad import internals
 from liegrad.groups import Group
-from liegrad.solve.replay.caller import tracked
+from liegrad.program.modes import tracked
 
 Evaluate = Callable[..., tuple[Tensor, ...]]
 """`evaluate(what, t, u, m, *g)`, as a `System` is called."""
 
+Call = Callable[..., tuple[Tensor, ...]]
+"""`call(key, what, t, u, m, *g)`: likewise, for an evaluation that the backward repeats under the same key."""
 
-@dataclass(eq=False)
+
+@dataclass(frozen=True, eq=False)
 class System:
     """Called as `system(what, t, u, m, *g)`, with one tensor g for each factor of the group. It returns a tuple.
 
     `what` is one of
-        "values":   h, then the force if there is one
         "force":    the force
         "velocity": ξ = D_μ h
         "slope":    g* D_g h
@@ -29,27 +32,27 @@ class System:
     In grad mode the derivatives have a graph of their own.
 
     Attributes:
-        energy: h(g, μ, …), or on the mechanical path the potential V(g, …), which a free body does not have.
+        energy: `energy(t, u, m, *g)` is h, or on the mechanical path the potential, which a free body does not have.
+            Its t is None.
+        force: `force(t, u, m, *g)`.
     """
 
     group: Group
     energy: Callable[..., Tensor] | None
     mechanical: bool
     force: Callable[..., Tensor] | None
-    args: tuple[Any, ...]
 
     def __call__(self, what: str, t: Tensor | None, u: Tensor | None, m: Tensor, *g: Tensor) -> tuple[Tensor, ...]:
         if what == "force":
-            return (self._force(t, u, m, g),)
-        if what == "values":
-            energy = () if self.energy is None else (self._energy(u, m, g),)
-            return energy if self.force is None else (*energy, self._force(t, u, m, g))
+            assert self.force is not None
+            return (self.force(t, u, m, *g),)
 
+        assert self.energy is not None
         create_graph = torch.is_grad_enabled()
         m, parts = tracked(m), [tracked(x) for x in g]
         wanted = [m] if what == "velocity" else parts if what == "slope" else [m, *parts]
         with torch.enable_grad():
-            value = self._energy(u, m, parts)
+            value = self.energy(None, u if self.force is None else None, m, *parts)
         found = partials([value], wanted, [torch.ones_like(value)], create_graph=create_graph)
         velocity = () if what == "slope" else (torch.zeros_like(m) if found[0] is None else found[0],)
         if what == "velocity":
@@ -57,39 +60,50 @@ class System:
         slope = covector(self.group, parts, found[-len(parts) :])
         return (*velocity, torch.zeros_like(m) if slope is None else slope)
 
-    def _energy(self, u: Tensor | None, m: Tensor, g: Sequence[Tensor]) -> Tensor:
-        assert self.energy is not None
-        state = (self.group.join(g),) if self.mechanical else (self.group.join(g), m)
-        value = self.energy(*state, *(() if u is None or self.force is not None else (u,)), *self.args)
+    @property
+    def functions(self) -> list[Callable[..., Tensor]]:
+        """The energy and the force, or whichever there is."""
+        return [function for function in (self.energy, self.force) if function is not None]
+
+    def with_functions(self, functions: Sequence[Callable[..., Tensor]]) -> "System":
+        """This system with others in place of `functions`."""
+        energy, force = None if self.energy is None else functions[0], None if self.force is None else functions[-1]
+        return System(self.group, energy, self.mechanical, force)
+
+
+def checked_system(
+    group: Group, h: Any, mechanical: bool, force: Any, args: tuple[Any, ...], controlled: bool
+) -> System:
+    """The user's functions, refused if they cannot take what they will be given or return something else."""
+    extra, held = [f"args[{i}]" for i in range(len(args))], ["u"] if controlled else []
+    name, state = ("potential", ["g"]) if mechanical else ("h", ["g", "mu"])
+    if h is not None:
+        _check_signature(name, h, [*state, *(held if force is None else []), *extra])
+    if force is not None:
+        _check_signature("force", force, ["t", "g", "mu", *held, *extra])
+    elif h is None and controlled:
+        raise TypeError("Nothing takes the controls. For torques on a free body, pass force=lambda t, g, mu, u: u.")
+
+    def energy(t: None, u: Tensor | None, m: Tensor, *g: Tensor) -> Tensor:
+        value = h(group.join(g), *(() if mechanical else (m,)), *(() if u is None else (u,)), *args)
         if not isinstance(value, Tensor) or value.shape != m.shape[:-1] or not value.is_floating_point():
             raise ValueError(
-                f"{'The potential' if self.mechanical else 'h'} must return one real number for each sample, with "
+                f"{'The potential' if mechanical else 'h'} must return one real number for each sample, with "
                 f"shape {tuple(m.shape[:-1])}, got {_described(value)}. Sum over the last axes only, use .squeeze(-1) "
                 "after a network, and .real after a complex trace."
             )
         return value
 
-    def _force(self, t: Tensor | None, u: Tensor | None, m: Tensor, g: Sequence[Tensor]) -> Tensor:
-        assert self.force is not None
-        force = self.force(t, self.group.join(g), m, *(() if u is None else (u,)), *self.args)
-        if not isinstance(force, Tensor) or force.shape != m.shape or force.is_complex():
+    def push(t: Tensor, u: Tensor | None, m: Tensor, *g: Tensor) -> Tensor:
+        value = force(t, group.join(g), m, *(() if u is None else (u,)), *args)
+        if not isinstance(value, Tensor) or value.shape != m.shape or value.is_complex():
             raise ValueError(
-                f"The force must return real coordinates of shape (*batch, {self.group.dim}) = {tuple(m.shape)}, got "
-                f"{_described(force)}. Nothing is broadcast: use .expand() where that is meant."
+                f"The force must return real coordinates of shape (*batch, {group.dim}) = {tuple(m.shape)}, got "
+                f"{_described(value)}. Nothing is broadcast: use .expand() where that is meant."
             )
-        return force.to(m.dtype)
+        return value.to(m.dtype)
 
-    def check_signatures(self, controlled: bool) -> None:
-        """Refuse functions that cannot take what they will be given."""
-        extra = [f"args[{i}]" for i in range(len(self.args))]
-        held = ["u"] if controlled else []
-        name, state = ("potential", ["g"]) if self.mechanical else ("h", ["g", "mu"])
-        if self.energy is not None:
-            _check_signature(name, self.energy, [*state, *(held if self.force is None else []), *extra])
-        if self.force is not None:
-            _check_signature("force", self.force, ["t", "g", "mu", *held, *extra])
-        elif self.energy is None and controlled:
-            raise TypeError("Nothing takes the controls. For torques on a free body, pass force=lambda t, g, mu, u: u.")
+    return System(group, None if h is None else energy, mechanical, None if force is None else push)
 
 
 def _check_signature(name: str, function: Any, arguments: Sequence[str]) -> None:
@@ -128,10 +142,9 @@ def partials(
     if not pairs:
         return [None] * len(inputs)
     ys, ws = zip(*pairs, strict=True)
-    # The engine itself: the argument checks of torch.autograd.grad cost as much as a small Hamiltonian.
-    return torch.autograd.graph._engine_run_backward(
-        ys, ws, retain_graph or create_graph, create_graph, tuple(inputs), True, False
-    )
+    if torch.overrides.has_torch_function(ys):  # a recording has to see the call
+        return torch.autograd.grad(ys, inputs, ws, retain_graph or create_graph, create_graph, allow_unused=True)
+    return internals.run_backward(ys, tuple(inputs), ws, retain_graph or create_graph, create_graph)
 
 
 def covector(group: Group, g: Sequence[Tensor], grads: Sequence[Tensor | None]) -> Tensor | None:

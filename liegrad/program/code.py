@@ -12,7 +12,7 @@ from torch import Tensor
 
 from liegrad.program.draws import Draw, redrawn
 from liegrad.program.log import thawed
-from liegrad.program.modes import autocast_as, autocast_dtype, detached, ordinary, recording_graphs, tracked
+from liegrad.program.modes import autocast_as, autocast_dtype, detached, ordinary, recording_graphs, varying
 
 
 @functools.lru_cache(maxsize=256)
@@ -70,7 +70,7 @@ class Code:
         run = functools.partial(_function(self.source), entries or self.entries, functools.partial(_mode, device))
         if self.differentiates:
             with torch.inference_mode(False), torch.enable_grad():
-                own = [x.view_as(x) if x is not None and x.requires_grad else tracked(ordinary(x)) for x in inputs]
+                own = [varying(ordinary(x)) for x in inputs]
                 result = run([*map(ordinary, tensors)], [*map(ordinary, numbers)], draws, own)
         else:
             result = run(tensors, numbers, draws, inputs)

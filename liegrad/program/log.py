@@ -62,11 +62,13 @@ class Log(TorchFunctionMode):
         outside: the numbers of the tensors that came from neither the inputs nor a call.
         lines: the calls, as plain tuples with the fields of `Line`.
         unwritten: by number, the values that outside tensors had before they were written to.
+        first_node: the number of the first node that the call added to a graph.
         escape: what happened that a replay would miss, if anything did.
     """
 
-    def __init__(self, inputs: Sequence[Tensor | None], like: Tensor) -> None:
+    def __init__(self, inputs: Sequence[Tensor | None], like: Tensor, spared: int) -> None:
         super().__init__()
+        self._state = slice(spared, len(inputs))
         self.values: list[Any] = list(inputs)  # kept alive, so that no id serves twice
         self.outside: list[int] = []
         self.lines: list[tuple[Any, ...]] = []
@@ -82,7 +84,7 @@ class Log(TorchFunctionMode):
         self._depth = len(internals.open_transforms())
         self._operators: Any = None
         self._in_operator = False
-        self._node = internals.next_node_number()
+        self._node = self.first_node = internals.next_node_number()
 
     def __exit__(self, *exception: Any) -> None:
         self._leave_transform()
@@ -203,6 +205,8 @@ class Log(TorchFunctionMode):
     def _before_writing(self, targets: Sequence[Tensor]) -> tuple[int, ...]:
         numbers, storages = self.encoded(targets), self.storages() if targets else []
         written = {storages[i] for i in numbers}
+        if not written.isdisjoint(storages[self._state]):
+            raise RuntimeError("The field changes the state g in place, which it must not. Work on a copy: g.clone().")
         for i in self.outside if written else ():
             if storages[i] in written and i not in self.unwritten and not self.values[i].requires_grad:
                 self.unwritten[i] = self.values[i].clone()

@@ -26,6 +26,13 @@ def tracked(x: Any) -> Any:
     return x
 
 
+def varying(x: Any) -> Any:
+    """x as a tensor of its own that a gradient can be taken in, with any history or tangent that it has."""
+    if x is None or x.requires_grad:
+        return x if x is None else x.view_as(x)
+    return x + tracked(x.new_zeros(())) if internals.forward_mode_active() else tracked(x)
+
+
 def recording_graphs() -> bool:
     """Whether operations build a graph. In inference mode they do not, even under `enable_grad`."""
     return torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
@@ -71,6 +78,8 @@ class OrdinaryArguments(TorchFunctionMode):
         if any(x.is_inference() for x in targets_of(kind, args, kwargs)):
             with torch.inference_mode():
                 return func(*args, **kwargs)
+        if not torch.is_grad_enabled() or kind.name in ("data_ptr", "untyped_storage", "numpy", "__array__"):
+            return func(*args, **kwargs)
         return func(*_ordinary_items(args), **dict(zip(kwargs, _ordinary_items(kwargs.values()), strict=True)))
 
 

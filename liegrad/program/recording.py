@@ -22,7 +22,7 @@ from liegrad import internals
 from liegrad.program.code import Code
 from liegrad.program.draws import Draw
 from liegrad.program.log import Log
-from liegrad.program.modes import OrdinaryArguments, detached, ordinary, own_graphs, recording_graphs, tracked
+from liegrad.program.modes import OrdinaryArguments, detached, ordinary, own_graphs, recording_graphs, varying
 from liegrad.program.purity import Watch
 from liegrad.program.selection import Outline, Selection, select
 
@@ -76,6 +76,8 @@ class Evaluation:
         escape: why it cannot even stand for this one, whose graph alone then has the gradient. It is an obstacle too.
         cut: the positions of the inputs whose gradient was lost in a conversion to NumPy.
         differentiates: whether the function may take gradients of its own, and so needs inputs that allow it.
+        varied: the positions of the inputs that it needs this of.
+        first_node: the number of the first node of its graph.
     """
 
     result: Any
@@ -88,10 +90,12 @@ class Evaluation:
     escape: str | None
     cut: frozenset[int]
     differentiates: bool
+    varied: frozenset[int]
+    first_node: int
 
 
 def record(
-    function: Callable[..., Any], *inputs: Tensor | None, spared: int = 0, differentiates: bool = False
+    function: Callable[..., Any], *inputs: Tensor | None, spared: int = 0, differentiated: bool = False
 ) -> Evaluation:
     """Call `function(*inputs)` once, and record it. It returns a tensor or a tuple of them. The state comes last.
 
@@ -99,41 +103,47 @@ def record(
 
     Args:
         spared: so many leading inputs, which are often read as plain numbers, require one only if they do already or
-            the function takes gradients of its own.
-        differentiates: says that the caller will take gradients through the recording, even under `no_grad`.
+            the function takes gradients of its own. It may not write to the others.
+        differentiated: says that the caller will take gradients through the recording, even under `no_grad`.
     """
     watch = Watch(function)
     with watch.uncompiled():
-        evaluation = _record(function, inputs, spared, differentiates or watch.differentiates, False)
+        evaluation = _record(function, inputs, spared, watch.differentiates, differentiated, False)
     if evaluation.obstacle is None and (reason := watch.obstacle()):
         evaluation.obstacle = reason
     return evaluation
 
 
-def record_again(function: Callable[..., Any], inputs: Sequence[Any], spared: int, differentiates: bool) -> Evaluation:
+def record_again(function: Callable[..., Any], inputs: Sequence[Any], spared: int) -> Evaluation:
     """`record` for a function that is known to have an obstacle, so that only this evaluation counts.
 
     All that depends on a tensor with a gradient is part of the recording, and needs no memory of its own.
     """
-    return _record(function, inputs, spared, differentiates, True)
+    return _record(function, inputs, spared, False, False, True)
 
 
 def _record(
-    function: Callable[..., Any], inputs: Sequence[Any], spared: int, differentiates: bool, inline: bool
+    function: Callable[..., Any],
+    inputs: Sequence[Any],
+    spared: int,
+    differentiates: bool,
+    differentiated: bool,
+    inline: bool,
 ) -> Evaluation:
     wanted, transforming = recording_graphs(), internals.transforms_active()
     like = next(x for x in reversed(inputs) if x is not None)
+    unasked = (differentiates or differentiated) and not wanted  # a graph that the caller's mode does not ask for
     with ExitStack() as stack:
-        if differentiates and not wanted:
+        if unasked:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.enable_grad())
         if not transforming:
             stack.enter_context(own_graphs())
-        first = 0 if differentiates else spared if wanted else len(inputs)
+        first = 0 if differentiates else spared if wanted or unasked else len(inputs)
         own = [x if x is None else _own(x, wanted, i >= first and not transforming) for i, x in enumerate(inputs)]
-        if differentiates and not wanted:
+        if unasked:
             stack.enter_context(OrdinaryArguments())
-        with Log(own, like) as log:
+        with Log(own, like, spared) as log:
             result = function(*own)
     returned = log.encoded([result])[0] if isinstance(result, Tensor) else log.encoded(result)
     values, storages = log.values, log.storages()
@@ -162,7 +172,7 @@ def _record(
     if escape is not None:
         escape = f"{escape}, which cannot be recorded. Write that part with PyTorch's own operations"
     return Evaluation(
-        result if wanted or not differentiates else detached(result),
+        detached(result) if unasked else result,
         own,
         recording,
         tensors,
@@ -172,17 +182,15 @@ def _record(
         escape,
         selection.cut,
         differentiates,
+        selection.varied | (frozenset(range(spared, len(own))) - selection.cut),
+        log.first_node,
     )
 
 
 def _own(x: Tensor, connected: bool, track: bool) -> Tensor:
     """A copy, so that neither a closure over x nor a write to it can be taken for anything else."""
     x = (x if connected else ordinary(x).detach() if x.requires_grad else x).clone()
-    if not track or x.requires_grad:
-        return x
-    if internals.forward_mode_active():  # detaching would drop the tangent
-        return x + tracked(x.new_zeros(()))
-    return tracked(x)
+    return varying(x) if track and not x.requires_grad else x
 
 
 def _taken(

@@ -16,6 +16,11 @@ from liegrad.program.log import Line, Number
 
 _OUTSIDE = -1  # in a set of origins, beside the positions of inputs
 
+LOST_IN_NUMPY = (
+    "The field converts a tensor that requires a gradient to NumPy, where that gradient would be lost. Compute with "
+    "PyTorch's operations, or call .detach() if it is meant to be a constant."
+)
+
 
 class Outline(NamedTuple):
     """All of a log that the selection depends on.
@@ -50,6 +55,7 @@ class Selection(NamedTuple):
         numbers, draws: which of the log's the code takes.
         dependent: the values that depend on an input.
         cut: the inputs whose gradient was cut by a conversion to NumPy.
+        varied: the inputs that an inner gradient is taken in.
         obstacle: why the code may not serve for other inputs.
         escape: why it does not even serve for these.
     """
@@ -64,6 +70,7 @@ class Selection(NamedTuple):
     draws: tuple[int, ...]
     dependent: frozenset[int]
     cut: frozenset[int]
+    varied: frozenset[int]
     obstacle: str | None
     escape: str | None
 
@@ -100,6 +107,11 @@ class _Selector:
     def _is_outside(self, value: int) -> bool:
         return value >= self.outline.inputs and value not in self.maker
 
+    def _inner_inputs(self, kept: Sequence[int]) -> list[int]:
+        """The values that these lines take a gradient in."""
+        lines = (self.lines[k] for k in kept)
+        return [x for line in lines if line.function is torch.autograd.grad for x in _values(line.arguments[1:2])]
+
     def _depending(self, seeds: set[int]) -> tuple[set[int], list[int]]:
         """The values and lines that depend on `seeds`, with all that must be replayed for their sake.
 
@@ -112,10 +124,9 @@ class _Selector:
                     kept.append(k)
                     values.update(self.gives[k])
                     met.update(self.roots[value] for value in self.takes[k])
-                    if line.function is torch.autograd.grad:
-                        more.update(_values(line.arguments[1:2]))
                 if written := met.intersection(self.roots[value] for value in line.targets):
                     more.update(value for value, root in enumerate(self.roots) if root in written)
+            more.update(self._inner_inputs(kept))
             if more <= values:
                 return values, kept
             seeds = seeds | (more - values)
@@ -164,22 +175,16 @@ class _Selector:
                 )
         if any(root not in self.maker for root in self.written):
             self.obstacle = self.obstacle or (
-                "it changes an input or a buffer in place, as batch norm does in training. Call .eval(), or work on "
+                "it changes a buffer or a control in place, as batch norm does in training. Call .eval(), or work on "
                 "a copy"
             )
-        for k in kept:
-            if self.lines[k].function is torch.autograd.grad and any(
-                self._is_outside(value) for value in _values(self.lines[k].arguments[1:2])
-            ):
-                self.escape = "it takes a gradient in a tensor that it neither is given nor makes"
+        if any(map(self._is_outside, self._inner_inputs(kept))):
+            self.escape = "it takes a gradient in a tensor that it neither is given nor makes"
         shared = [value for value in dependent if self._is_outside(value) and self.roots[value] in self.written]
         if any(value in outline.learned or self.roots[value] != value for value in shared):
             self.escape = "it writes in place to a tensor that has a gradient, or through another view of it"
         if not cut.isdisjoint(outline.learned):
-            raise RuntimeError(
-                "The field converts a tensor that requires a gradient to NumPy, where its gradient would be lost. "
-                "Compute with PyTorch operations, or call .detach() if it is meant to be a constant."
-            )
+            raise RuntimeError(LOST_IN_NUMPY)
         return frozenset(value for value in cut if 0 <= value < outline.inputs)
 
     def selection(self) -> Selection:
@@ -218,6 +223,7 @@ class _Selector:
             tuple(source.draws),
             frozenset(dependent),
             cut,
+            frozenset(x for value in self._inner_inputs(kept) for x in origins[value]) & seeds,
             self.obstacle,
             self.escape or source.escape,
         )

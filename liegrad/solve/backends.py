@@ -3,12 +3,12 @@
 from typing import Any
 
 from liegrad.groups.transforms import transforming
+from liegrad.program.recording import Evaluation
+from liegrad.solve.engine import Field
 from liegrad.solve.errors import refusal
 from liegrad.solve.form import FusedForm, form_of
 from liegrad.solve.options import Options
 from liegrad.solve.problem import Inputs, Problem
-from liegrad.solve.replay.caller import Caller
-from liegrad.solve.replay.capture import Captured
 
 
 def fused_form_for(field: Any, args: tuple[Any, ...], inputs: Inputs, options: Options) -> FusedForm | None:
@@ -29,13 +29,13 @@ def fused_form_for(field: Any, args: tuple[Any, ...], inputs: Inputs, options: O
     return None
 
 
-def problem_for(options: Options, caller: Caller, captured: Captured | None) -> Problem:
-    """The solve on a back end that calls or traces the field. Without `captured` it takes no derivatives."""
+def problem_for(options: Options, first: Evaluation, field: Field | None) -> Problem:
+    """The solve on a back end that runs or traces the recording. Without `field` it takes no derivatives."""
     if options.backend != "compiled":
-        return Problem(options, captured)
+        return Problem(options, field)
     from liegrad.solve.compiled.engine import CompiledProblem  # PyTorch's compiler takes seconds to import
 
-    return CompiledProblem(options, captured or Captured(caller), captured is not None)
+    return CompiledProblem(options, field, first)
 
 
 def _obstacle(args: tuple[Any, ...], inputs: Inputs, options: Options) -> str | None:

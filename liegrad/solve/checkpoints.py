@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from liegrad.solve.engine import Engine
+from liegrad.solve.errors import ReplayError
 from liegrad.solve.grid import Grid
-from liegrad.solve.replay.capture import ReplayError
 from liegrad.solve.step import Parts
 
 

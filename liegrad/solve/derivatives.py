@@ -5,14 +5,15 @@ Their values come from the sweeps, which store states. Their own derivatives com
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from liegrad.program.modes import tracked
+from liegrad.solve.engine import Field
 from liegrad.solve.problem import Inputs, Problem
-from liegrad.solve.replay.caller import tracked
-from liegrad.solve.replay.pure import mapped_over
 from liegrad.solve.variation import gradients, jvp_by_vjp
 
 Tensors = Sequence[Tensor | None]
@@ -27,8 +28,8 @@ def _stand_ins(tensors: Tensors) -> list[Any]:
 def _steps(problem: Problem, flat: Tensors) -> tuple[Tensor, ...]:
     inputs = problem.unflatten(flat)
     assert problem.field is not None
-    with torch.enable_grad(), problem.field.bind(inputs.tensors) as call:
-        return problem.backprop(inputs, call)
+    with torch.enable_grad():
+        return problem.backprop(inputs, partial(problem.field, inputs.tensors))
 
 
 def _spread(found: Tensors, wanted: Sequence[bool]) -> list[Tensor | None]:
@@ -174,6 +175,19 @@ def _lifted_inputs(
     ).flat()
 
 
+def _mapped_over(field: Field, dims: Sequence[int | None], shared_t: bool, randomness: str) -> Field:
+    """`field` under `vmap`: the mapped axis is the first batch axis, and `dims` say which tensors have it in front."""
+
+    def mapped(tensors: Sequence[Tensor], key: Any, t: Tensor, u: Tensor | None, *state: Tensor) -> Tensor:
+        if shared_t:  # the solve has a grid per sample, but the field expects one time
+            t = t.reshape(len(t), t.shape[1:].numel())[:, :1].sum(1)
+        in_dims = (tuple(dims), 0, None if u is None else 0, *[0] * len(state))
+        each = torch.vmap(lambda own, *inputs: field(own, key, *inputs), in_dims, randomness=randomness)
+        return each(tuple(tensors), t, u, *state)
+
+    return mapped
+
+
 def lifted(
     problem: Problem, flat: Sequence[Any], in_dims: Sequence[int | None], info: Any, copy_tensors: bool
 ) -> tuple[Problem, Sequence[Any]]:
@@ -188,5 +202,5 @@ def lifted(
     # If only the vectors are mapped there was one solve, and every copy of it must see that solve's random numbers.
     randomness = "same" if all(dim is None for dim in in_dims) else info.randomness
     assert problem.field is not None
-    field = mapped_over(problem.field, dims, _shares_t(flat[0], in_dims[0]), randomness)
+    field = _mapped_over(problem.field, dims, _shares_t(flat[0], in_dims[0]), randomness)
     return Problem(options, field, grid=problem.grid if options.adaptive else None), inputs._replace(t=t).flat()

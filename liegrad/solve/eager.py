@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from liegrad import internals
 from liegrad.solve.charts import Frame
 from liegrad.solve.engine import Evaluate, Gradients, Plan
+from liegrad.solve.errors import ReplayError
 from liegrad.solve.invariance import check_invariant
-from liegrad.solve.replay.capture import ReplayError, agrees
 from liegrad.solve.step import Parts, Stage, adjoint_step, linearize, renormalized, step
 
 _CHUNK_ENTRIES = 200_000  # of stage states whose frames are made in one call; it bounds the working memory
@@ -194,7 +195,7 @@ class EagerEngine(Stepper):
         if for_control is not None and self._controls_grad is not None:
             self._controls_grad[self.plan.grid.interval[index]] += for_control
         if self._dense and all(grad is not None for grad in grads):  # the usual case, in one call
-            torch._foreach_add_(self._leaf_grads, grads)  # type: ignore[arg-type]
+            internals.add_all(self._leaf_grads, grads)  # type: ignore[arg-type]
             return
         for i, grad in enumerate(grads):
             if grad is not None:
@@ -216,15 +217,20 @@ class EagerEngine(Stepper):
         self._t_grad += torch.autograd.grad(linear, plan.t, (for_times, for_sizes))[0]
 
     def _confirm(self, chunk: Chunk, replayed: Tensor) -> None:
-        """Refuse a gradient if the field no longer gives what the forward saw."""
-        if agrees(replayed, chunk.velocities):
+        """Refuse a gradient if the recording has missed something that the forward's evaluations did."""
+        if _agrees(replayed, chunk.velocities):
             return
         # The stage states above were rebuilt in bulk, with other rounding. The forward's own operations decide.
         again = [
             xi for _, _, stages in self.run([x[0] for x in chunk.states], chunk.start, chunk.stop) for xi in stages
         ]
-        if not agrees(torch.stack(again), chunk.velocities.flatten(0, 1)):
+        if not _agrees(torch.stack(again), chunk.velocities.flatten(0, 1)):
             raise ReplayError
+
+
+def _agrees(a: Tensor, b: Tensor) -> bool:
+    """Whether two evaluations differ by no more than the order of a sum can explain."""
+    return not a.numel() or not (a - b).abs().max() > 200 * torch.finfo(a.dtype).eps * b.abs().max()
 
 
 def pull_field(
@@ -249,8 +255,7 @@ def pull_field(
         xi = evaluate(t, u, *g)
     if not xi.requires_grad:
         return xi, [None] * (2 + count)
-    # The engine itself: the argument checks of torch.autograd.grad cost as much as a small layer.
-    grads = torch.autograd.graph._engine_run_backward((xi,), (w,), False, False, tuple(inputs), True, False)
+    grads = internals.run_backward((xi,), tuple(inputs), (w,), False, False)
     return xi.detach(), [grads[count] if for_t else None, grads[-1] if for_u else None, *grads[:count]]
 
 

@@ -16,6 +16,9 @@ from liegrad.solve.tableau import Tableau
 Evaluate: TypeAlias = Callable[..., Tensor]
 """`evaluate(key, t, u, *state)`: the field. The key, (step, stage), says which evaluation of the solve this is."""
 
+Field: TypeAlias = Callable[..., Tensor]
+"""`field(tensors, key, t, u, *state)`: the field as a pure function of its tensors, for a backward pass to repeat."""
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -55,6 +58,10 @@ class Inputs(NamedTuple):
 
     def flat(self) -> tuple[Any, ...]:
         return (self.t, self.controls, *self.state, *self.tensors)
+
+    def copied(self) -> tuple[Any, ...]:
+        """`flat`, as copies with history: any derivative is of the solve that was run, whatever changes later."""
+        return tuple([x if x is None else x.clone() for x in self.flat()])
 
 
 class Gradients(NamedTuple):

@@ -5,6 +5,17 @@ class SolverError(RuntimeError):
     """The state blew up, or an adaptive or implicit step failed. The message gives the time and what to change."""
 
 
+class ReplayError(RuntimeError):
+    """The recording of a field did not repeat the field's values."""
+
+    def __str__(self) -> str:
+        return (
+            "The field's recording gives other values in the backward pass than the field gave in the forward pass, so "
+            "the gradient would be wrong. The field changes tensors behind PyTorch's back, through NumPy or a C++ "
+            "extension. Work on copies there, or use adjoint='autograd'."
+        )
+
+
 def refusal(reason: str, fix: str = "") -> ValueError:
     """The error for a solve that the compiled back end cannot serve."""
     advice = f"{fix}, or use" if fix else "Use"

@@ -90,6 +90,10 @@ class FusedForm:
             bias=None if self.bias is None else next(rest),
         )
 
+    def evaluate(self, tensors: Sequence[Tensor], key: Any, t: Tensor, u: Tensor | None, *state: Tensor) -> Tensor:
+        """The form as the field of a `Problem`, for the derivatives that the kernel does not take."""
+        return self.with_tensors(tensors)(t, self.group.join(state), u)
+
     def __call__(self, t: Tensor, g: Element, u: Tensor | None = None) -> Tensor:
         """Evaluate the form in plain PyTorch, as a field: (*batch, group.dim)."""
         x = flatten_state(self.group, g, u, self.inputs)

@@ -6,14 +6,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 
 from liegrad import internals
 from liegrad.groups import Element, Group
 from liegrad.groups.exporting import exporting
 from liegrad.groups.transforms import transforming
-from liegrad.solve.arguments import checked_controls, checked_field, checked_times
-from liegrad.solve.backends import fused_form_for, problem_for
+from liegrad.program.modes import full_precision, ordinary, own_graphs, recording_graphs, tracked
+from liegrad.program.recording import Evaluation, record
+from liegrad.solve.arguments import checked_args, checked_controls, checked_field, checked_times
+from liegrad.solve.backends import fused_form_for
 from liegrad.solve.charts import atlas_of
 from liegrad.solve.engine import coordinates_like
 from liegrad.solve.export.steps import exported_solve
@@ -21,16 +22,7 @@ from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.invariance import check_invariant
 from liegrad.solve.options import Options, SolverStats, options_for
 from liegrad.solve.problem import Inputs, Problem
-from liegrad.solve.replay.caller import (
-    Caller,
-    full_precision,
-    ordinary,
-    outside_inference_mode,
-    recording_graphs,
-    tracked,
-)
-from liegrad.solve.replay.capture import Captured
-from liegrad.solve.replay.pure import from_form
+from liegrad.solve.routes import Solved, solve_recorded
 from liegrad.solve.shortcut import solve_directly
 from liegrad.solve.tableau import Tableau
 from liegrad.solve.variation import gradients
@@ -101,79 +93,74 @@ def _solve(
     solved = solve_directly(field, g0, t, controls, args, options, stats)
     if solved is not None:
         return solved
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument write args=(x,).")
-    device = next((x.device for x in torch.utils._pytree.tree_leaves(g0) if isinstance(x, Tensor)), torch.device("cpu"))
+    args = checked_args(args)
     g0 = group.admit(g0, "g0")
     state, batch = group.split(g0), group.batch_shape(g0)
     like = coordinates_like(state)
     t = checked_times(t, batch, like)
     inputs = Inputs(t, checked_controls(controls, t, batch, like), state)
-    caller = Caller(checked_field(field, tuple(args), group, batch, like.dtype), device, spared=2)
-    if options.invariant and not transforming():
-        _check_declaration(caller, inputs, options)
-    form = fused_form_for(field, tuple(args), inputs, options)
+    function = checked_field(field, args, group, batch, like.dtype)
+    form = fused_form_for(field, args, inputs, options)
     if form is None:
-        problem, outputs = _solve_by_calls(caller, inputs, options)
+        problem, outputs = _solve_by_calls(function, inputs, options)
+        problem.stats.reason = problem.stats.reason or _reason(options)
     else:
+        if options.invariant and len(t) > 1:
+            _check_declaration(function, inputs, options)
         inputs = inputs._replace(tensors=form.tensors())
         wanted = recording_graphs() and any(x is not None and x.requires_grad for x in inputs.flat())
-        problem = Problem(options, from_form(form) if wanted else None, form)
+        problem = Problem(options, form.evaluate if wanted else None, form)
         outputs = SymplecticAdjoint.apply(problem, *inputs.flat()) if wanted else problem.forward(inputs)
     if stats is not None:
         vars(stats).update(vars(problem.stats))
     return group.join(outputs)
 
 
-def _solve_by_calls(caller: Caller, inputs: Inputs, options: Options) -> tuple[Problem, Sequence[Tensor]]:
-    def evaluate(key: Any, *arguments: Any) -> Tensor:
-        return caller(*arguments)
-
-    if not recording_graphs() and not transforming():
-        with outside_inference_mode(caller.function):
-            problem = problem_for(options, caller, None)
-            return problem, problem.forward(problem.unflatten([ordinary(x) for x in inputs.flat()]), evaluate)
-    captured = Captured(caller) if options.adjoint == "symplectic" else None
-    if captured is None or (transforming() and not _sweeps_serve(captured, inputs)):
+def _solve_by_calls(function: Callable[..., Tensor], inputs: Inputs, options: Options) -> Solved:
+    if len(inputs.t) == 1:  # no step, and so no evaluation
         problem = Problem(options, None)
-        return problem, problem.backprop(inputs, evaluate)
+        return problem, problem.backprop(inputs, function)
+    # Forward mode is taken from the recording's graph, so it needs one under no_grad too.
+    with torch.set_grad_enabled(torch.is_grad_enabled() or transforming()):
+        first = record(function, *_first_inputs(inputs), spared=2, differentiated=bool(options.invariant))
+    if options.invariant and first.escape is None and not transforming():
+        _check_declaration(_replay(first), inputs, options)
+    # Where `first.obstacle` is None, `first.recording` is the field, for any back end and in any grad mode.
+    return solve_recorded(function, first, inputs, options)
 
-    def attempt() -> tuple[Problem, Sequence[Tensor]]:
-        problem, flat = problem_for(options, caller, captured), inputs._replace(tensors=captured.tensors).flat()
-        problem.differentiable = transforming() or any(x is not None and x.requires_grad for x in flat)
-        return problem, SymplecticAdjoint.apply(problem, *flat)
 
-    return captured.solve(attempt)
+def _reason(options: Options) -> str:
+    if options.backend != "auto":
+        return f"backend={options.backend!r} was asked for."
+    return "The fused back end does not serve this field with these options."
 
 
-def _first_evaluation(inputs: Inputs) -> tuple[Any, ...]:
+def _first_inputs(inputs: Inputs) -> tuple[Any, ...]:
     u = None if inputs.controls is None else inputs.controls[0]
-    return inputs.t[0].to(inputs.state[0].dtype.to_real()).to(inputs.state[0].device), u, *inputs.state
+    return inputs.t[0].to(inputs.state[0].device, inputs.state[0].dtype.to_real()), u, *inputs.state
 
 
-def _sweeps_serve(captured: Captured, inputs: Inputs) -> bool:
-    """Whether the open transforms ask for first derivatives only, of a field that is a pure function of its tensors."""
-    levels = [level.key() for level in _functorch.get_interpreter_stack() or ()]
-    derivatives = [level for level in levels if level != _functorch.TransformType.Vmap]
-    if len(inputs.t) == 1 or len(derivatives) > 1 or _functorch.TransformType.Functionalize in levels:
-        return False
-    return captured.fix_for_transforms(*_first_evaluation(inputs))
+def _replay(first: Evaluation) -> Callable[..., Tensor]:
+    """The first evaluation at other inputs, without a call that the field could notice."""
+    tensors = [x.detach() for x in first.tensors]
+    return lambda *inputs: first.recording([*map(ordinary, tensors)], first.numbers, *inputs, draws=first.draws)
 
 
-def _check_declaration(caller: Caller, inputs: Inputs, options: Options) -> None:
+def _check_declaration(function: Callable[..., Tensor], inputs: Inputs, options: Options) -> None:
     """Catch a false `left_invariant` before the solve, at a state in general position. The backward checks too."""
-    if len(inputs.t) == 1:
-        return
     group, like = options.group, coordinates_like(inputs.state)
-    with outside_inference_mode(caller.function), Captured(caller).undone(), torch.enable_grad():
-        t, u, *state = (ordinary(x) for x in _first_evaluation(inputs))
-        state = [x.detach() for x in state]
+    with torch.inference_mode(False), torch.enable_grad(), own_graphs():
+        t, u = (x if x is None else ordinary(x).detach() for x in _first_inputs(inputs)[:2])
+        state = [ordinary(x).detach() for x in inputs.state]
         w = torch.arange(1, group.dim + 1, dtype=like.dtype, device=like.device).sin()
         with full_precision(like.device):
             moved = group.split(group.compose(group.exp(w / 3), group.join(state)))
         state = [
             tracked(x if declared else own) for x, own, declared in zip(moved, state, options.invariant, strict=True)
         ]
-        xi = caller(t, u, *state)
+        xi = function(t, u, *state)
         grads = gradients([xi], state, [w.expand_as(xi)], create_graph=False)
         check_invariant(atlas_of(group, options.retraction, options.tableau.order), options.invariant, state, grads, w)
+
+
+SymplecticAdjoint.front_end = odeint

@@ -1,22 +1,33 @@
 """The `torch.autograd.Function`: the Lie-group step forward, and the symplectic discrete adjoint backward."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 
+from liegrad import internals
 from liegrad.groups.transforms import transforming
 from liegrad.solve.derivatives import AdjointSweep, Derivative, TangentSweep, lifted
 from liegrad.solve.problem import Problem
 
 
 class SymplecticAdjoint(torch.autograd.Function):
-    """The Function behind `odeint` and `LieODE`, which build its arguments. Call those to use it.
+    """`SymplecticAdjoint.apply(field, g0, t, group, **options)`: the Function behind `odeint`, with its arguments.
 
     The forward keeps states and stage velocities. The backward runs the discrete Lie–Poisson adjoint recursion with the
     graph of one field evaluation alive at a time, and forward mode runs the discrete variational equation.
     """
+
+    front_end: ClassVar[Callable[..., Any]]
+    """`odeint`, which sets this. It finds the field's tensors, and comes back with them and a `Problem`."""
+
+    @classmethod
+    def apply(cls, *args: Any, **options: Any) -> Any:
+        """The states `(T, *batch, …)`, differentiable in g0, t and every tensor that the field computes with."""
+        if args and isinstance(args[0], Problem):
+            return super().apply(*args)
+        return SymplecticAdjoint.front_end(*args, **options)
 
     @staticmethod
     def forward(problem: Problem, *flat: Tensor | None) -> tuple[Tensor, ...]:
@@ -37,11 +48,11 @@ class SymplecticAdjoint(torch.autograd.Function):
                 "Trying to backward through the solve a second time, but its states have been freed. Pass "
                 "retain_graph=True to the first backward."
             )
-        if any(x is not None and _functorch.is_legacy_batchedtensor(x) for x in cotangents):  # is_grads_batched=True
+        if any(x is not None and internals.is_batch_of_gradients(x) for x in cotangents):  # is_grads_batched=True
             return None, *AdjointSweep(needs).by_backprop(problem, ctx.saved_tensors, cotangents)
         if torch.is_grad_enabled() or transforming():
             return None, *Derivative.apply(AdjointSweep(needs), problem, len(needs), *ctx.saved_tensors, *cotangents)
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
+        if not internals.graph_is_kept():
             ctx.problem = None
         return None, *problem.adjoint(cotangents, problem.unflatten(needs)).flat()
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from operator import is_
 from typing import Any
@@ -14,12 +14,18 @@ from liegrad.solve.tableau import Tableau, tableau_of
 
 @dataclass
 class SolverStats:
-    """The work of a forward solve. Pass one as `odeint(..., stats=stats)` and read it afterwards."""
+    """The work of a forward solve. Pass one as `odeint(..., stats=stats)` and read it afterwards.
+
+    Attributes:
+        backend: the back end that ran.
+        reason: why that one, and what it costs if the solve keeps activations. Empty for the fused back end.
+    """
 
     steps: int = 0
     rejected: int = 0
     evaluations: int = 0
     backend: str = ""
+    reason: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)

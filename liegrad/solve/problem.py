@@ -1,23 +1,22 @@
 """One solve: its forward pass on a back end, and the two sweeps that differentiate it."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from liegrad.program.modes import full_precision, own_graphs, tracked
 from liegrad.solve.adaptive import Controller
 from liegrad.solve.arguments import all_finite
 from liegrad.solve.checkpoints import Trail
 from liegrad.solve.eager import Chunk, EagerEngine, Stepper, chunk_length
-from liegrad.solve.engine import Engine, Evaluate, Inputs, Plan, coordinates_like
+from liegrad.solve.engine import Engine, Evaluate, Field, Inputs, Plan, coordinates_like
 from liegrad.solve.failures import blow_up, check_on_group
 from liegrad.solve.form import FusedForm
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options, SolverStats
-from liegrad.solve.replay.caller import full_precision
-from liegrad.solve.replay.pure import Field
 from liegrad.solve.step import Parts
 from liegrad.solve.variation import variations
 
@@ -36,10 +35,11 @@ class Problem:
     ) -> None:
         self.options, self.field, self.form, self.grid = options, field, form, grid
         self.differentiable = field is not None
-        self.stats = SolverStats(backend="fused" if form else "compiled" if options.backend == "compiled" else "eager")
+        self.stats = SolverStats(backend="fused" if form else "eager")
         self._solved: Inputs | None = None
         self._trail: Trail | None = None
         self._kernel: Engine | None = None
+        self._ahead: tuple[Tensor, ...] | None = None
 
     def unflatten(self, flat: Sequence[Any]) -> Inputs:
         """The inverse of `Inputs.flat`."""
@@ -57,9 +57,13 @@ class Problem:
 
     def forward(self, inputs: Inputs, evaluate: Evaluate | None = None) -> tuple[Tensor, ...]:
         """The states at the times t, one tensor `(T, *batch, …)` for each factor. No graph is built."""
+        tensors = [x.detach() for x in inputs.tensors]
+        if self._ahead is not None and self._solved is not None:
+            outputs, self._ahead, self._solved = self._ahead, None, self._solved._replace(tensors=tensors)
+            return outputs
         # Copies: a backward differentiates the solve that was run, whatever is changed meanwhile.
-        given = inputs.flat()[: 2 + len(inputs.state)]
-        own = self._solved = self.unflatten([x if x is None else x.detach().clone() for x in given])
+        given = [x if x is None else x.detach().clone() for x in inputs.flat()[: 2 + len(inputs.state)]]
+        own = self._solved = self.unflatten([*given, *tensors])
         plan = self._plan(own)
         outputs = tuple(x.new_empty(len(own.t), *x.shape) for x in own.state)
         for output, x in zip(outputs, own.state, strict=True):
@@ -70,25 +74,27 @@ class Problem:
 
                 self._kernel = FusedEngine(self.form, plan, own.controls)
                 self._roll_out(self._kernel, plan, own.state, outputs)
-            elif self.field is None:
-                assert evaluate is not None
-                self._solve(plan, evaluate, own, outputs)
             else:
-                with self.field.record(inputs.tensors, self.differentiable, given) as call:
-                    self._solve(plan, call, own, outputs)
-            if self.form is None:
+                with own_graphs():
+                    self._solve(plan, evaluate or self._bound(tensors), own, outputs)
                 check_on_group(plan, outputs)
         return outputs
+
+    def run_ahead(self, inputs: Inputs, evaluate: Evaluate) -> tuple[Tensor, ...]:
+        """The forward pass of a field whose tensors turn up on the way. `forward` then only takes those."""
+        with torch.no_grad():
+            self._ahead = self.forward(inputs, evaluate)
+        return self._ahead
+
+    def _bound(self, tensors: Sequence[Tensor]) -> Evaluate:
+        assert self.field is not None
+        return partial(self.field, tensors)
 
     def _engine(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None, **backward: Any) -> Engine:
         return EagerEngine(plan, evaluate, controls, **backward)
 
     def _controller(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None) -> Controller:
         return Controller(plan, evaluate, controls, self.options)
-
-    def _replay(self) -> AbstractContextManager[tuple[Evaluate, Sequence[Tensor]]]:
-        assert self.field is not None
-        return self.field.replay()
 
     def _solve(self, plan: Plan, evaluate: Evaluate, inputs: Inputs, outputs: Parts) -> None:
         if self.grid is not None or not self.options.adaptive:
@@ -155,29 +161,25 @@ class Problem:
         assert self._solved is not None
         return self._solved
 
-    @contextmanager
-    def _backward_engine(self, inputs: Inputs, needs: Inputs) -> Iterator[Engine]:
-        if self._kernel is not None:
-            yield self._kernel
-            return
-        with self._replay() as (call, leaves):
-            wanted = [leaf for leaf, needed in zip(leaves, needs.tensors, strict=True) if needed]
-            yield self._engine(
-                self._plan(inputs),
-                call,
-                inputs.controls,
-                leaves=wanted,
-                for_t=needs.t,
-                for_controls=needs.controls,
-                invariant=self.options.invariant,
-            )
+    def _backward_engine(self, inputs: Inputs, needs: Inputs) -> Engine:
+        tensors = [tracked(x) if needed else x for x, needed in zip(inputs.tensors, needs.tensors, strict=True)]
+        return self._engine(
+            self._plan(inputs),
+            self._bound(tensors),
+            inputs.controls,
+            leaves=[x for x, needed in zip(tensors, needs.tensors, strict=True) if needed],
+            for_t=needs.t,
+            for_controls=needs.controls,
+            invariant=self.options.invariant,
+        )
 
     def adjoint(self, cotangents: Sequence[Tensor | None], needs: Inputs) -> Inputs:
         """The gradients of the inputs that need one, by the discrete adjoint. None is zero."""
         inputs, group = self._solved, self.options.group
         assert inputs is not None and self._trail is not None
         like, start = coordinates_like(inputs.state), group.join(inputs.state)
-        with full_precision(like.device), self._backward_engine(inputs, needs) as engine:
+        engine = self._kernel or self._backward_engine(inputs, needs)
+        with full_precision(like.device):
             try:
                 mu = self._trail.retreat(engine, like.new_zeros(*group.batch_shape(start), group.dim), cotangents)
             finally:
@@ -198,6 +200,7 @@ class Problem:
     def tangent(self, directions: Inputs) -> tuple[Tensor, ...]:
         """The variations of the outputs, by the discrete variational equation. A direction of None is zero."""
         inputs = self._solved
-        assert inputs is not None and self.field is not None
-        with full_precision(inputs.state[0].device), self.field.replay() as (call, leaves):
-            return variations(self._plan(inputs), call, inputs._replace(tensors=leaves), directions)
+        assert inputs is not None
+        tensors = [x if dx is None else tracked(x) for x, dx in zip(inputs.tensors, directions.tensors, strict=True)]
+        with full_precision(inputs.state[0].device):
+            return variations(self._plan(inputs), self._bound(tensors), inputs._replace(tensors=tensors), directions)

@@ -22,7 +22,6 @@ from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.fused_engine import new_rollout, obstacle
 from liegrad.solve.options import Options, SolverStats
 from liegrad.solve.problem import Inputs, Problem
-from liegrad.solve.replay.pure import from_form
 
 # `Function.apply` without its binding of default arguments, of which there are none.
 _apply = super(torch.autograd.Function, SymplecticAdjoint).apply  # type: ignore[misc]
@@ -59,7 +58,7 @@ def solve_directly(
         state = group.split(group.admit(g0, "g0"))  # for the derivatives of the projection
     flat = unwrap_dead_wrappers((t, controls, *state, *tensors))
     wanted = recording and True in [x is not None and x.requires_grad for x in flat]
-    problem = _DirectProblem(options, from_form(form) if wanted else None, form)
+    problem = _DirectProblem(options, form.evaluate if wanted else None, form)
     problem.batch = batch
     outputs = _apply(problem, *flat) if wanted else problem.forward(problem.unflatten(flat))
     if not problem.sound:

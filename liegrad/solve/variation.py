@@ -9,11 +9,17 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from liegrad import internals
 from liegrad.groups.transforms import values
+from liegrad.program.modes import tracked
 from liegrad.solve.eager import Stepper
 from liegrad.solve.engine import Evaluate, Inputs, Plan
-from liegrad.solve.replay.caller import tracked
 from liegrad.solve.step import Parts, linearize, tangent_step
+
+_NOT_DIFFERENTIABLE = (
+    "This derivative needs second derivatives of the model, which uses a custom Function whose backward is not "
+    "differentiable. Write that backward with PyTorch operations, without once_differentiable."
+)
 
 
 def jvp_by_vjp(
@@ -50,25 +56,72 @@ def gradients(
         return torch.autograd.grad(ys, inputs, ws, create_graph=create_graph, allow_unused=True)
 
 
-def _custom_nodes(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> Iterator[Any]:
-    """The nodes of custom Functions between `inputs` and `outputs`."""
+def _custom_nodes(outputs: Sequence[Tensor], inputs: Sequence[Tensor], since: int = 0) -> Iterator[Any]:
+    """The nodes of custom Functions between `inputs` and `outputs`, from the node with this number on."""
     nodes, seen = [y.grad_fn for y in outputs], {None, *(x.grad_fn for x in inputs)}
     for node in nodes:  # grows as it is walked
-        if node is not None and node not in seen:
+        if node is not None and node not in seen and (not since or internals.node_number(node) >= since):
             seen.add(node)
             nodes.extend(following for following, _ in node.next_functions)
             if isinstance(node, BackwardCFunction):
                 yield node
 
 
+def _cut(results: Sequence[Tensor | None], cotangents: Sequence[Tensor | None]) -> list[bool]:
+    """Which results of a backward have no graph, so that autograd would take their derivative for zero."""
+    expected = any(w is not None and w.requires_grad for w in cotangents)
+    return [
+        expected
+        and x is not None
+        and (not x.requires_grad or "Error" in type(x.grad_fn).__name__)
+        and bool(values(x).any())
+        for x in results
+    ]
+
+
 def _require_graph(results: Sequence[Tensor | None], cotangents: Sequence[Tensor | None]) -> None:
-    """Refuse a backward that leaves no graph: autograd would take its derivative for zero."""
-    cut = (x for x in results if x is not None and (not x.requires_grad or "Error" in type(x.grad_fn).__name__))
-    if any(w is not None and w.requires_grad for w in cotangents) and any(values(x).any() for x in cut):
-        raise RuntimeError(
-            "This derivative needs second derivatives of the model, which uses a custom Function whose backward is "
-            "not differentiable. Write that backward with PyTorch operations, without once_differentiable."
-        )
+    if any(_cut(results, cotangents)):
+        raise RuntimeError(_NOT_DIFFERENTIABLE)
+
+
+class _Undifferentiable(torch.autograd.Function):
+    """`apply(x, *sources)`: x, whose derivative in the sources is unknown."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, *sources: Tensor | None) -> Tensor:
+        return x.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Any) -> Any:
+        raise RuntimeError(_NOT_DIFFERENTIABLE)
+
+    @staticmethod
+    def jvp(ctx: Any, *directions: Any) -> Any:
+        raise RuntimeError(_NOT_DIFFERENTIABLE)
+
+
+def _mark_cut(results: Sequence[Any], cotangents: Sequence[Tensor | None]) -> Any:
+    if not torch.is_grad_enabled():
+        return None
+    cut = zip(results, _cut(results, cotangents), strict=True)
+    return tuple(_Undifferentiable.apply(x.detach(), *cotangents) if is_cut else x for x, is_cut in cut)
+
+
+def guarded(result: Tensor, since: int) -> Tensor:
+    """`result`, with an error for any second derivative that a custom Function in its graph would count as zero.
+
+    Args:
+        since: the number of the first node of that graph.
+    """
+    for node in _custom_nodes([result], (), since):
+        node.register_hook(_mark_cut)
+    return result
 
 
 def variations(plan: Plan, evaluate: Evaluate, inputs: Inputs, directions: Inputs) -> tuple[Tensor, ...]:

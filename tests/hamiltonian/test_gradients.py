@@ -276,11 +276,13 @@ def test_a_custom_function_needs_a_differentiable_backward(wrap):
             flow(mu0.requires_grad_()).sum().backward()
 
 
-def test_a_force_that_cannot_be_replayed_is_refused():
-    gains, (g0, mu0) = np.ones(4), state(G)
-    _, mu = hamiltonian_flow(
-        top(), g0, mu0.requires_grad_(), range(4), G, force=lambda t, g, mu: gains[int(t)] * g[2] / 9
-    )
+def test_an_array_that_changes_after_the_forward():
+    def flow(mu0):
+        return hamiltonian_flow(top(), g0, mu0, [0, 0.1, 0.2], G, force=lambda t, g, mu: gains[int(9 * t)] * g[2])[1]
+
+    gains, (g0, mu0) = np.ones(2), state(G)
+    gradcheck(flow, mu0)
+    losses = [flow(mu0.requires_grad_()).sum() for _ in range(2)]
+    expected = torch.autograd.grad(losses[0], mu0)
     gains[1] = 2
-    with pytest.raises(RuntimeError, match="other values in the backward"):
-        mu.sum().backward()
+    assert_close(torch.autograd.grad(losses[1], mu0), expected)

@@ -111,7 +111,7 @@ def test_leaving_the_group_is_an_error():
     with pytest.raises(SolverError, match="lower step_size"):
         odeint(lambda t, g: torch.full((6,), 1e6), SO(4).identity(), [0, 1], SO(4))
     g0 = SO3().identity()
-    with pytest.raises(SolverError, match="changes g in place"):
+    with pytest.raises(RuntimeError, match="changes the state g in place"):
         odeint(lambda t, g: g.mul_(2)[0], g0, [0, 1], SO3())
     assert torch.equal(g0, SO3().identity())
 

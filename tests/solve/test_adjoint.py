@@ -105,18 +105,15 @@ def test_one_graph_is_alive_at_a_time():
         def __init__(self, x):
             self.x = x.detach()
             alive.add(self)
-
-    def field(t, g):
-        with torch.autograd.graph.saved_tensors_hooks(Saved, lambda saved: saved.x):
-            xi = net(t, g)
-        most.append(len(alive))
-        return xi
+            most.append(len(alive))
 
     g0 = start(SO3(), 2)
-    field(torch.tensor(0.0), g0)
-    one_graph = most[0]
-    odeint(field, g0, torch.linspace(0, 1, 11), SO3()).sum().backward()
-    assert len(most) > 80 and max(most) == one_graph > 0
+    loss = odeint(net, g0, torch.linspace(0, 1, 11), SO3(), backend="eager").sum()
+    with torch.autograd.graph.saved_tensors_hooks(Saved, lambda saved: saved.x):
+        net(torch.tensor(0.0), g0)
+        one_graph = max(most)
+        loss.backward()
+    assert len(most) > 40 * one_graph and max(most) == one_graph > 0
 
 
 def test_a_users_tableau():

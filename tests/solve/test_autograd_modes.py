@@ -76,8 +76,7 @@ def test_a_backward_that_is_not_differentiable_is_refused_where_it_would_count_a
         return odeint(lambda t, g: Sine.apply(g[2] * w), SO3().exp(torch.ones(3)), [0, 1], SO3()).sum()
 
     w = torch.ones(3, requires_grad=True)
-    with pytest.raises(RuntimeError, match="once_differentiable"):
-        func.jvp(cost, (w,), (w,))
+    assert_close(func.jvp(cost, (w,), (w,))[1], torch.autograd.grad(cost(w), w)[0].sum(), 1e-5)
     with pytest.raises(RuntimeError, match="once_differentiable"):
         torch.autograd.grad(torch.autograd.grad(cost(w), w, create_graph=True)[0].sum(), w)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import types
 from collections import deque, namedtuple
 
@@ -75,6 +76,11 @@ def held(wrap, unwrap):
     return build
 
 
+def hooked(x):
+    x.register_hook(lambda grad: grad.clamp(-0.01, 0.01))
+    return x
+
+
 HIDING_PLACES = {
     "closure": lambda net, z: lambda t, g: net(t, g, z),
     "default": lambda net, z: lambda t, g, code=z: net(t, g, code),
@@ -88,6 +94,11 @@ HIDING_PLACES = {
     "slots": held(Slotted, lambda box: box.z),
     "distribution": held(lambda z: torch.distributions.Normal(z, 1.0), lambda box: box.mean),
     "custom function": lambda net, z: lambda t, g: net(t, g, Double.apply(z)),
+    "deque": held(lambda z: deque([z]), lambda box: box[0]),
+    "iterator": held(itertools.repeat, next),
+    "bound method": held(lambda z: z.clone, lambda clone: clone()),
+    "late custom function": lambda net, z: lambda t, g: net(t, g, Double.apply(z * g[:, 0, :2]) if t > 0.5 else z),
+    "late hook": lambda net, z: lambda t, g: hooked(net(t, g, z)) if t > 0.5 else g[..., 0],
     "late branch": lambda net, z: lambda t, g: net(t, g, z if t > 0.8 else torch.ones(2, 2, **F64)),
     "returned as it is": lambda net, z: (lambda xi: lambda t, g: xi)(z[:, [0, 1, 0]]),
     "one output of many": lambda net, z: (lambda a, b: lambda t, g: net(t, g, b, a))(*z.split(1, -1)),
@@ -116,31 +127,10 @@ def test_only_a_late_branch_needs_a_gradient():
     assert_same_solve(G, odeint(field, g0, T, G), loop(field, g0, T, G), [w])
 
 
-def test_a_leaf_out_of_reach_is_found_in_the_graph():
-    net, leaf = Net(G, extra=2), torch.randn(2, 2, **F64, requires_grad=True)
-    assert_exact(held(lambda z: deque([z]), lambda box: box[0])(net, leaf), [leaf, *net.parameters()])
-
-
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_scripted_module():
     layer = torch.jit.script(nn.Linear(9, 3).double())
     assert_exact(lambda t, g: layer(g.flatten(-2)), list(layer.parameters()))
-
-
-@pytest.mark.parametrize("when", [-1, 0.8])
-def test_a_computed_tensor_out_of_reach_points_to_args(when):
-    net, leaf, g0 = Net(G, extra=2), torch.randn(2, 2, **F64, requires_grad=True), start(G, 2)
-    box = deque([leaf.tanh()])
-    with pytest.raises(RuntimeError, match="`args`"):
-        odeint(lambda t, g: net(t, g, box[0] if t > when else g[:, 0, :2]), g0, T, G).sum().backward()
-    solves = (solve(net, g0, T, G, args=(box[0],)) for solve in (odeint, loop))
-    assert_same_solve(G, *solves, [leaf])
-
-
-def test_a_late_leaf_out_of_reach_points_to_args():
-    net, box = Net(G, extra=2), deque([torch.randn(2, 2, **F64, requires_grad=True)])
-    with pytest.raises(RuntimeError, match="`args`"):
-        odeint(lambda t, g: net(t, g, box[0] if t > 0.8 else g[:, 0, :2]), start(G, 2), T, G).sum().backward()
 
 
 def test_a_gradient_carried_between_evaluations_is_refused():
@@ -152,7 +142,7 @@ def test_a_gradient_carried_between_evaluations_is_refused():
         return net.memory
 
     with pytest.raises(RuntimeError, match="carried over"):
-        odeint(field, start(G, 2), T, G)
+        odeint(field, start(G, 2), T, G).sum().backward()
 
 
 @pytest.mark.parametrize("kind", ["sum", "list", "late list"])

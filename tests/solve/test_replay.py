@@ -72,12 +72,15 @@ def test_a_closure_variable_that_is_bound_again_in_a_loop():
 
 @pytest.mark.parametrize("checkpoints", [None, 1])
 @pytest.mark.parametrize("active", [lambda t: True, lambda t: 0.1 < t < 0.2])
-def test_a_change_that_cannot_be_put_back_is_an_error(active, checkpoints):
-    net, gain = Net(G), np.ones(1)
-    gs = odeint(lambda t, g: net(t, g) * (gain[0] if active(t) else 1), start(G), T, G, checkpoints=checkpoints)
-    gain[0] = 1.001
-    with pytest.raises(RuntimeError, match="other values in the backward"):
-        gs.sum().backward()
+def test_an_array_that_changes_after_the_forward(active, checkpoints):
+    net, gain, g0 = Net(G), np.ones(1), start(G)
+
+    def field(t, g):
+        return net(t, g) * (gain[0] if active(t) else 1) * torch.from_numpy(gain)
+
+    expected, gs = grads(G, loop(field, g0, T, G), [g0]), odeint(field, g0, T, G, checkpoints=checkpoints)
+    gain[0] = 2
+    assert_close(grads(G, gs, [g0]), expected)
 
 
 def test_detached_tensors_that_change_after_the_forward():

@@ -1,52 +1,51 @@
 """The compiled back end: the functions of `step.py`, with the field inside, as one compiled call for each step."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from liegrad.program.recording import Evaluation
 from liegrad.solve.adaptive import Controller, error_of
 from liegrad.solve.compiled.compiler import Compiler, Work
 from liegrad.solve.compiled.tracing import Tensors
 from liegrad.solve.eager import Chunk, EagerEngine, pull_field, scaling
-from liegrad.solve.engine import Engine, Evaluate, Plan
+from liegrad.solve.engine import Engine, Evaluate, Field, Plan
 from liegrad.solve.grid import Grid
 from liegrad.solve.invariance import check_invariant
 from liegrad.solve.options import Options
 from liegrad.solve.problem import Inputs, Problem
-from liegrad.solve.replay.caller import Caller
-from liegrad.solve.replay.capture import Captured, turn
 from liegrad.solve.step import Parts, adjoint_step, linearize, step
 
 
 class Steps:
     """The functions to compile. They take and return flat lists of tensors, and know no sizes."""
 
-    def __init__(self, plan: Plan, options: Options, caller: Caller, for_t: bool, for_controls: bool) -> None:
-        self.atlas, self.tableau, self.options, self.caller = plan.atlas, plan.tableau, options, caller
+    def __init__(self, plan: Plan, options: Options, for_t: bool, for_controls: bool) -> None:
+        self.atlas, self.tableau, self.options = plan.atlas, plan.tableau, options
         self.for_t, self.for_controls, self.factors = for_t, for_controls, len(plan.atlas.charts)
 
-    def value(self, leaves: Parts, t: Tensor, u: Tensor | None, *g: Tensor) -> Tensors:
-        """The field."""
-        return [self.caller(t, u, *g)]
-
-    def pull(self, leaves: Parts, t: Tensor, u: Tensor | None, w: Tensor, *g: Tensor) -> Tensors:
-        """The field, and the gradients of ⟨w, f⟩ in t, u, g and the leaves."""
-        xi, grads = pull_field(self.caller, leaves, t, u, g, w, self.for_t, self.for_controls)
-        return [xi, *grads]
-
-    def forward(self, leaves: Parts, times: Tensor, h: Tensor, u: Tensor | None, *g: Tensor) -> Tensors:
+    def forward(
+        self, fields: Sequence[Evaluate], leaves: Parts, times: Tensor, h: Tensor, u: Tensor | None, *g: Tensor
+    ) -> Tensors:
         """g⁺ and the ξᵢ. An adaptive method adds its error estimate, for each factor."""
         tableau = self.tableau
         count = len(tableau.b) if self.options.adaptive else tableau.stages
-        end, velocities, rates = step(self.atlas, tableau, lambda i, x: self.caller(times[i], u, *x), h, g, count)
+        end, velocities, rates = step(self.atlas, tableau, lambda i, x: fields[0](times[i], u, *x), h, g, count)
         return [*end, *velocities, *(error_of(tableau, rates) if self.options.adaptive else ())]
 
     def backward(
-        self, leaves: Parts, times: Tensor, h: Tensor, u: Tensor | None, xi: Tensor, mu: Tensor, *rest: Tensor
+        self,
+        fields: Sequence[Evaluate],
+        leaves: Parts,
+        times: Tensor,
+        h: Tensor,
+        u: Tensor | None,
+        xi: Tensor,
+        mu: Tensor,
+        *rest: Tensor,
     ) -> Tensors:
         """μ, the gradients of the stage times, h, u and the leaves, and what `left_invariant` must be checked on.
 
@@ -60,7 +59,9 @@ class Steps:
 
         def pull(i: int, state: Parts, w: Tensor) -> Tensors:
             scaled = h * w
-            _, for_time, for_u, *grads = self.pull(leaves, times[i], u, scaled, *state)
+            _, (for_time, for_u, *grads) = pull_field(
+                fields[0], leaves, times[i], u, state, scaled, self.for_t, self.for_controls
+            )
             for_h = (w * xi[i]).sum(-1).sum_to_size(times.shape[1:]) if self.for_t else None
             for j, grad in enumerate([for_h, for_u, *grads[n:]]):
                 if grad is not None:
@@ -80,9 +81,8 @@ class Steps:
 class Programs:
     """One solve's compiled step and, if it is differentiable, adjoint step. They need nothing of the field any more."""
 
-    def __init__(self, plan: Plan, options: Options, captured: Captured, inputs: Inputs, needs: Inputs | None) -> None:
+    def __init__(self, plan: Plan, options: Options, compiler: Compiler, inputs: Inputs, needs: Inputs | None) -> None:
         g, u = inputs.state, None if inputs.controls is None else inputs.controls[0]
-        batch = plan.group.batch_shape(plan.group.join(g))
         first = replace(plan, grid=Grid.accepted([(0, 0, 1)]))
         times, h = first.times(0, 1)[0], scaling(first.sizes(0, 1))[0]
         time_axis, stage_axis = (None, None) if plan.t.dim() == 1 else (0, 1)
@@ -90,22 +90,15 @@ class Programs:
         def work(function: Any, shared: Sequence[Any], axes: Sequence[int | None], *batched: Any) -> Work:
             return Work(function, [*shared, *batched], [*axes, *[0] * len(batched)])
 
-        compiler = Compiler(captured, batch)
-        steps = Steps(plan, options, captured.caller, bool(needs and needs.t), bool(needs and needs.controls))
+        steps = Steps(plan, options, bool(needs and needs.t), bool(needs and needs.controls))
         key = plan.group, plan.tableau, plan.retraction
-        self.forward = compiler.compile(
-            ("step", *key),
-            work(steps.forward, [times, h], [stage_axis, time_axis], u, *g),
-            work(steps.value, [times[0]], [time_axis], u, *g),
-        )
+        self.forward = compiler.compile(("step", *key), work(steps.forward, [times, h], [stage_axis, time_axis], u, *g))
         if needs is not None:
-            w = torch.arange(1, plan.group.dim + 1).to(plan.like).sin().expand(*batch, -1)
+            w = plan.like.new_zeros(*compiler.batch, plan.group.dim)
             xi = w.expand(plan.tableau.stages, *w.shape)
             self.backward = compiler.compile(
                 ("adjoint step", *key, steps.for_t, steps.for_controls, options.invariant),
                 work(steps.backward, [times, h, u, xi], [stage_axis, time_axis, 0, 1], w, *g, *g, *g),
-                work(steps.pull, [times[0]], [time_axis], u, w, *g),
-                [x for x, needed in zip(captured.tensors, needs.tensors, strict=True) if needed],
             )
 
 
@@ -163,28 +156,23 @@ class CompiledController(Controller):
 
 
 class CompiledProblem(Problem):
-    """A solve on the compiled back end. Second derivatives go through the field itself, as on the eager one."""
+    """A solve on the compiled back end. Second derivatives go through the recording itself, as on the eager one."""
 
-    def __init__(self, options: Options, captured: Captured, differentiable: bool) -> None:
-        super().__init__(options, captured if differentiable else None)
-        self._captured = captured
+    def __init__(self, options: Options, field: Field | None, first: Evaluation) -> None:
+        super().__init__(options, field)
+        self.stats.backend = "compiled"
+        batch = options.group.batch_shape(options.group.join(first.inputs[2:]))
+        self._compiler = Compiler([first], batch, first.recording.device)
         self._programs: Programs | None = None
 
     def forward(self, inputs: Inputs, evaluate: Evaluate | None = None) -> tuple[Tensor, ...]:
         self._needs = self.unflatten([x is not None and x.requires_grad for x in inputs.flat()])
-        with turn():
-            return super().forward(inputs, evaluate)
+        return super().forward(inputs, evaluate)
 
     def _solve(self, plan: Plan, evaluate: Evaluate, inputs: Inputs, outputs: Parts) -> None:
-        if len(plan.grid) and inputs.state[0].numel():  # or else there is nothing to compute
-            # One ordinary evaluation shows which tensors the field uses, and whether it changes anything.
-            evaluate(
-                (0, 0), plan.cast(plan.t[0]), None if inputs.controls is None else inputs.controls[0], *inputs.state
-            )
-            if self._captured.snapshot.materialized():  # lazy layers have just been built
-                self._captured = Captured(self._captured.caller)
+        if inputs.state[0].numel():  # or else there is nothing to compute
             needs = self._needs if self.differentiable else None
-            self._programs = Programs(plan, self.options, self._captured, inputs, needs)
+            self._programs = Programs(plan, self.options, self._compiler, inputs, needs)
         super()._solve(plan, evaluate, inputs, outputs)
 
     def _engine(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None, **backward: Any) -> Engine:
@@ -200,8 +188,3 @@ class CompiledProblem(Problem):
         controller = CompiledController(plan, evaluate, controls, self.options)
         controller.programs = self._programs
         return controller
-
-    def _replay(self) -> AbstractContextManager[tuple[Evaluate, Sequence[Tensor]]]:
-        if self._programs is None:
-            return super()._replay()
-        return nullcontext((self._captured.caller, self._captured.tensors))  # the engine only counts them

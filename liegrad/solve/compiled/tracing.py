@@ -1,9 +1,6 @@
 """A call as a graph of PyTorch operations, with symbols for the batch sizes."""
 
-import builtins
-import types
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,9 +11,6 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx import GraphModule
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv
-
-from liegrad.solve.compiled.transcript import contents
-from liegrad.solve.replay.reach import Holder, ListHolder
 
 Tensors = Sequence[Tensor | None]
 
@@ -41,13 +35,12 @@ class Form(NamedTuple):
 
 
 class Trace:
-    """The graph of `function(*tensors)`, for tensors of the given forms. `hints` are typical values of the symbols.
+    """The graph of `function(symbols, *tensors)`, for tensors of these forms. `hints` are typical values of symbols.
 
     The graph takes the symbols' values and then the tensors. None is left out, of its arguments and of its results.
 
     Attributes:
         present: for each result of `function`, whether it is a tensor.
-        constants: the ids of the tensors that `function` took from elsewhere. The graph has copies.
     """
 
     def __init__(
@@ -66,7 +59,10 @@ class Trace:
 
         def flat(*arguments: Any) -> tuple[Tensor, ...]:
             given = iter(arguments[len(hints) :])
-            results = function(*(form and next(given).detach().requires_grad_(form.requires_grad) for form in forms))
+            results = function(
+                arguments[: len(hints)],
+                *(form and next(given).detach().requires_grad_(form.requires_grad) for form in forms),
+            )
             self.present = [x is not None for x in results]
             return tuple(x.detach().clone(memory_format=torch.contiguous_format) for x in results if x is not None)
 
@@ -74,9 +70,6 @@ class Trace:
             shaped = [form.at(self.sizes) for form in forms if form is not None]
             self.inputs = [*self.sizes, *(torch.empty(x.sizes, dtype=x.dtype, device=x.device) for x in shaped)]
         self.graph = self._record(flat, decompositions)
-        self.constants = {id(x) for x in self._attributes().values()}
-        for name, x in self._attributes().items():
-            setattr(self.graph, name, x.detach().clone())
 
     def _size(self, index: int, hint: int) -> Any:
         if hint < 2:  # PyTorch's symbols stand for sizes that neither broadcast nor are empty
@@ -90,10 +83,6 @@ class Trace:
         with self.mode, enable_python_dispatcher(), torch.no_grad():
             return make_fx(function, decompositions)(*self.inputs)
 
-    def _attributes(self) -> dict[str, Tensor]:
-        found = {node.target: getattr(self.graph, node.target) for node in self.graph.graph.find_nodes(op="get_attr")}
-        return {name: x for name, x in found.items() if isinstance(x, Tensor)}
-
     def remove_mutations(self, decompositions: Mapping[Any, Callable[..., Any]]) -> None:
         """Rewrite in-place operations, and drop what no result needs."""
         schemas = (getattr(node.target, "_schema", None) for node in self.graph.graph.nodes)
@@ -101,10 +90,6 @@ class Trace:
             self.graph = self._record(torch.func.functionalize(self.graph), decompositions)
         self.graph.graph.eliminate_dead_code()
         self.graph.recompile()
-
-    def text(self) -> Hashable:
-        """Equal for two traces from the same forms only if they compute the same."""
-        return self.graph.code, tuple(self.present), tuple(map(contents, self._attributes().values()))
 
     def ties(self, index: int) -> list[int]:
         """The earlier symbols that the traced operations need this one to equal."""
@@ -118,31 +103,7 @@ class Trace:
         def hold(sizes: Sequence[int]) -> bool:
             pairs = list(zip(symbols, sizes, strict=True))
             values = [(symbol, n) for symbol, n in pairs if not isinstance(symbol, int)]
-            fixed = all(symbol == n for symbol, n in pairs if isinstance(symbol, int))
+            fixed = all(symbol == n if isinstance(symbol, int) else n > 1 for symbol, n in pairs)
             return fixed and all(guard.subs(values) == True for guard in guards)  # noqa: E712
 
         return hold
-
-
-def _len(x: Any) -> int:
-    return x.shape[0] if isinstance(x, Tensor) and x.dim() else builtins.len(x)
-
-
-@contextmanager
-def fit_for_tracing(holders: Sequence[Holder]) -> Iterator[None]:
-    """In the user's functions `len(tensor)` is a symbol, and what they append to a log is taken off again.
-
-    The built-in `len` would fix the batch size, and a log would be left with tensors that have no values.
-    """
-    logs = [(h.place, len(h.place)) for h in holders if isinstance(h, ListHolder)]
-    spaces = [h.owner.__globals__ for h in holders if isinstance(h.owner, types.FunctionType)]
-    patched = {id(space): space for space in spaces if "len" not in space}.values()
-    try:
-        for space in patched:
-            space["len"] = _len
-        yield
-    finally:
-        for space in patched:
-            space.pop("len", None)
-        for log, length in logs:
-            del log[length:]

@@ -1,0 +1,61 @@
+"""Calling the user's function itself, in the modes that its first evaluation showed it to need."""
+
+from collections.abc import Callable, Collection, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from liegrad import internals
+from liegrad.program.modes import (
+    OrdinaryArguments,
+    autocast_as,
+    autocast_dtype,
+    detached,
+    ordinary,
+    recording_graphs,
+    varying,
+)
+from liegrad.program.recording import Evaluation
+
+
+class Caller:
+    """`function`, under the autocast that is on when this is built, whatever is on when it is called.
+
+    One that takes gradients of its own is called in grad mode, with inputs that require them.
+    """
+
+    def __init__(self, function: Callable[..., Any], first: Evaluation) -> None:
+        self._function, self._differentiates, self._varied = function, first.differentiates, first.varied
+        self._device, self._inference = first.recording.device, torch.is_inference_mode_enabled()
+        self._autocast = autocast_dtype(self._device)
+
+    def __call__(self, *inputs: Tensor | None) -> Any:
+        with nullcontext() if self._autocast is None else autocast_as(self._device, self._autocast):
+            if not self._differentiates or internals.transforms_active():
+                return self._call(inputs)
+            wanted = recording_graphs()
+            with torch.inference_mode(False), torch.enable_grad():
+                result = self._call([varying(ordinary(x)) if i in self._varied else x for i, x in enumerate(inputs)])
+            return result if wanted else detached(result)
+
+    def _call(self, inputs: Sequence[Tensor | None]) -> Any:
+        if not self._inference or torch.is_inference_mode_enabled():
+            return self._function(*inputs)
+        with OrdinaryArguments():
+            return self._function(*inputs)
+
+
+def has_other_sources(results: Sequence[Tensor], inputs: Collection[Tensor | None]) -> bool:
+    """Whether the graph of `results` leads anywhere but to `inputs`."""
+    own = {torch.autograd.graph.get_gradient_edge(x).node for x in inputs if x is not None and x.requires_grad}
+    nodes: list[Any] = [torch.autograd.graph.get_gradient_edge(y).node for y in results if y.requires_grad]
+    while nodes:
+        node = nodes.pop()
+        if node is not None and node not in own:
+            if hasattr(node, "variable"):
+                return True
+            own.add(node)
+            nodes += [following for following, _ in node.next_functions]
+    return False
