@@ -22,7 +22,14 @@ from liegrad.groups.matrix_functions import (
     principal_log,
     unitary_log,
 )
-from liegrad.groups.transforms import batchwise, differentiated, nested_forward_mode, refuse_learned, values
+from liegrad.groups.transforms import (
+    as_one_call,
+    batchwise,
+    differentiated,
+    nested_forward_mode,
+    refuse_learned,
+    values,
+)
 
 ADMITTED_DEFECT = 0.03
 """Wide enough for entries that were rounded to two decimals."""
@@ -99,6 +106,7 @@ class MatrixGroup(Group):
     def exp(self, xi: Tensor) -> Tensor:
         return expm(self.hat(xi))
 
+    @as_one_call
     def log(self, g: Tensor) -> Tensor:
         self._check_element(g)
         if exporting():
@@ -201,6 +209,7 @@ class MatrixGroup(Group):
             start = self.exp(torch.randn(step.shape, dtype=step.dtype, generator=generator, device="cpu").to(g.device))
         return best
 
+    @as_one_call
     def project(self, g: Tensor) -> Tensor:
         """The element h near g for which h⁻¹g − I is orthogonal to the algebra."""
         self._check_element(g)
@@ -234,6 +243,7 @@ class MatrixGroup(Group):
         """`admit` in an exported graph. The general projection is a search, so g is taken as it is."""
         return g
 
+    @as_one_call
     def admit(self, g: Tensor, name: str = "g") -> Tensor:
         self._check_element(g, name)
         self._check_dtype(g, name)

@@ -9,7 +9,7 @@ from torch import Tensor
 from liegrad.groups.constants import Constant
 from liegrad.groups.exporting import exporting
 from liegrad.groups.precision import at_own_precision
-from liegrad.groups.transforms import values
+from liegrad.groups.transforms import as_one_call, values
 from liegrad.groups.unitary import rotation_basis
 
 Order = Literal["xyzw", "wxyz"]
@@ -33,6 +33,7 @@ def _shift(order: str) -> int:
     return int(order == "wxyz")
 
 
+@as_one_call
 @at_own_precision
 def from_quaternion(q: Tensor, *, order: Order) -> Tensor:
     """Rotations `(*batch, 3, 3)` from quaternions `(*batch, 4)` of any sign and any length but zero."""

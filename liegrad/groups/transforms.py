@@ -1,8 +1,9 @@
 """What code that looks at values must know of forward mode and the `torch.func` transforms."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -11,6 +12,8 @@ from torch.autograd import forward_ad
 
 from liegrad import internals
 from liegrad.groups.exporting import exporting
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def values(x: Tensor) -> Tensor:
@@ -64,6 +67,19 @@ def nested_forward_mode(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
     recording = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(recording):
         yield [forward_ad.unpack_dual(x).primal for x in saved]
+
+
+def as_one_call(function: Function) -> Function:
+    """`function` as a recording sees PyTorch's own: one call, so that it may look at values. It must be pure."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        tensors = [x for x in (*args, *kwargs.values()) if isinstance(x, Tensor)]
+        if torch.overrides.has_torch_function(tensors) and not exporting():
+            return torch.overrides.handle_torch_function(call, tensors, *args, **kwargs)
+        return function(*args, **kwargs)
+
+    return cast(Function, call)
 
 
 class _Batchwise(torch.autograd.Function):

@@ -228,7 +228,8 @@ class Log(TorchFunctionMode):
             result = func(*args, **kwargs)
         finally:
             self._node = internals.next_node_number()
-        seen = self._operators is not None and kind.known and kind.name not in ("register_hook", "backward")
+        plain = kind.known and not (getattr(func, "__module__", None) or "").startswith("liegrad")
+        seen = self._operators is not None and plain and kind.name not in ("register_hook", "backward")
         if not seen or not (result is None or isinstance(result, Tensor) or _all_tensors(result)):
             self.escape = self.escape or f"it calls {kind.name} inside a transform of torch.func"
         return result

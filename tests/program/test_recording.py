@@ -18,7 +18,7 @@ import torch
 from torch import func, nn
 from torch.nn import functional
 
-from liegrad import SE3, SO, SO3, SU, MLPField, Product, RigidBodyField, Rn
+from liegrad import SE3, SO, SO3, SU, MLPField, Product, RigidBodyField, Rn, from_quaternion
 from liegrad.program.recording import record
 from tests.groups.zoo import assert_close
 
@@ -93,6 +93,9 @@ PURE = {
     "SO(3)": plain(lambda t, x, w: G.log(G.exp(x / 2) @ G.cayley(x * w)) + G.dexp_inverse(x) @ w),
     "SE(3)": plain(lambda t, x, w: SE3().log(SE3().exp(torch.cat([x * w, x], -1) / 3))),
     "SU(2)": plain(lambda t, x, w: SU(2).Ad(SU(2).exp(x)) @ w),
+    "the general logarithm": plain(lambda t, x, w: SO(4).log(SO(4).exp(torch.cat([x * w, x], -1) / 3))),
+    "projections": plain(lambda t, x, w: G.project(G.exp(x) + w / 20) @ G.admit(G.exp(x * w))),
+    "quaternions": plain(lambda t, x, w: from_quaternion(torch.cat([x * w, x[:, :1]], -1), order="xyzw")),
     "GRUCell": layer(lambda: nn.GRUCell(3, 5)),
     "LSTM": layer(lambda: nn.Sequential(nn.LSTMCell(3, 2)), lambda cell, x: cell(x)[1]),
     "LayerNorm": layer(lambda: nn.LayerNorm(3)),
