@@ -75,7 +75,7 @@ def torchdiffeq_solver(name, work, dtype=torch.float32):
 def _loop(work, field, start, matrix, turn):
     """Backprop through a loop. A state is (rotation in the library's own form, its matrix, ω)."""
 
-    def velocity(g):
+    def velocity(c, g):
         return field(None, g[1:]).split(3, -1)
 
     def move(g, a, b):
@@ -106,21 +106,26 @@ def pypose_solver(work):
     return _loop(work, field, start, lambda r: r.matrix(), lambda r, a: r * pypose.so3(a).Exp())
 
 
+def classical_steps(work, field, x0, t):
+    """diffrax's scheme. torchdiffeq's rk4 is another one, the 3/8 rule."""
+    xs, h = [x0], work.h
+    for now in t[:-1]:
+        x = xs[-1]
+        slope = field(now, x)
+        if work.method == "rk4":
+            second = field(now + h / 2, x + h / 2 * slope)
+            third = field(now + h / 2, x + h / 2 * second)
+            slope = (slope + 2 * second + 2 * third + field(now + h, x + h * third)) / 6
+        xs.append(x + h * slope)
+    return torch.stack(xs)
+
+
 def classical_on_entries(work):
-    """Float64 backprop through diffrax's scheme. torchdiffeq's rk4 is another one, the 3/8 rule."""
-    field, h = loaded(EntriesField(work.width), work).double(), work.h
+    """Float64 backprop through diffrax's scheme."""
+    field, x0 = loaded(EntriesField(work.width), work).double(), torch.from_numpy(work.entries).double()
 
     def solve():
-        xs = [torch.from_numpy(work.entries).double()]
-        for _ in range(work.steps):
-            x = xs[-1]
-            slope = field(None, x)
-            if work.method == "rk4":
-                second = field(None, x + h / 2 * slope)
-                third = field(None, x + h / 2 * second)
-                slope = (slope + 2 * second + 2 * third + field(None, x + h * third)) / 6
-            xs.append(x + h * slope)
-        rotation, omega = torch.stack(xs).split([9, 3], -1)
+        rotation, omega = classical_steps(work, field, x0, work.t).split([9, 3], -1)
         return rotation.unflatten(-1, (3, 3)), omega
 
     return training_step(work, field, solve)

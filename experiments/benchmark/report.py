@@ -2,18 +2,22 @@
 
 import json
 
+from experiments.benchmark.worker import IN_JAX
+
 LABELS = {
+    "liegrad": "liegrad",
     "fused": "liegrad, fused",
     "compiled": "liegrad, compiled",
     "eager": "liegrad, eager",
     "jaxlie": "jaxlie in `lax.scan`",
+    "jaxlie-checkpoint": "jaxlie with `jax.checkpoint`",
     "diffrax": "diffrax",
     "torchdiffeq": "torchdiffeq `odeint`",
     "torchdiffeq-adjoint": "torchdiffeq `odeint_adjoint`",
     "roma": "RoMa loop",
     "pypose": "PyPose loop",
 }
-RIVALS = {"fused": ("diffrax", "jaxlie"), "compiled": ("torchdiffeq",), "eager": ("roma",)}
+RIVALS = {"fused": IN_JAX, "compiled": ("torchdiffeq",), "eager": ("roma",)}
 
 
 def as_json(results):
@@ -28,38 +32,38 @@ def as_json(results):
     return "{\n" + ",\n".join(f' "{name}": {block(rows)}' for name, rows in results.items()) + "\n}\n"
 
 
-def _number(x):
+def number(x):
     return "–" if x is None else f"{x:.0f}" if x >= 10 else f"{x:.1f}" if x >= 1 else f"{x:.2f}"
 
 
-def _table(title, header, rows):
+def table(title, header, rows):
     lines = [header, ["---", *["--:"] * (len(header) - 1)], *rows]
     return f"{title}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _distinct(rows, *keys):
+def distinct(rows, *keys):
     return list(dict.fromkeys(tuple(row[key] for key in keys) for row in rows))
 
 
 def _grid(title, rows, cell, label=LABELS.get):
     """A line for each solver, and a column for each method and size."""
-    cases = _distinct(rows, "method", "batch", "width")
+    cases = distinct(rows, "method", "batch", "width")
     found = {(row["solver"], row["method"], row["batch"], row["width"]): row for row in rows}
     lines = [
         [label(name), *(cell(found[name, *case]) if (name, *case) in found else "" for case in cases)]
-        for (name,) in _distinct(rows, "solver")
+        for (name,) in distinct(rows, "solver")
     ]
-    return _table(title, ["", *(f"{method} {batch}×{width}" for method, batch, width in cases)], lines)
+    return table(title, ["", *(f"{method} {batch}×{width}" for method, batch, width in cases)], lines)
 
 
 def _comparison(rows):
     def against(row):
-        case = _distinct([row], "method", "batch", "width")
+        case = distinct([row], "method", "batch", "width")
         rivals = [x for x in rows if x["solver"] in RIVALS[row["solver"]]]
-        return [x["best_ms"] for x in rivals if _distinct([x], "method", "batch", "width") == case]
+        return [x["best_ms"] for x in rivals if distinct([x], "method", "batch", "width") == case]
 
-    yield _grid("Best milliseconds, by method and batch×width", rows, lambda row: _number(row["best_ms"]))
-    yield _grid("Median milliseconds", rows, lambda row: _number(row["median_ms"]))
+    yield _grid("Best milliseconds, by method and batch×width", rows, lambda row: number(row["best_ms"]))
+    yield _grid("Median milliseconds", rows, lambda row: number(row["median_ms"]))
     if ours := [row for row in rows if row["solver"] in RIVALS and against(row)]:
         yield _grid(
             "Times as fast",
@@ -67,8 +71,8 @@ def _comparison(rows):
             lambda row: f"{min(against(row)) / row['best_ms']:.2f}",
             lambda name: f"{name} against {' or '.join(RIVALS[name])}",
         )
-    yield _grid("Growth of peak memory, MiB", rows, lambda row: _number(row["memory_mib"]))
-    for (method,) in _distinct(rows, "method"):
+    yield _grid("Growth of peak memory, MiB", rows, lambda row: number(row["memory_mib"]))
+    for (method,) in distinct(rows, "method"):
         worst = [
             [LABELS[name]]
             + [
@@ -76,17 +80,17 @@ def _comparison(rows):
                 for key, show in (
                     ("gradient_error", "{:.0e}".format),
                     ("defect", "{:.0e}".format),
-                    ("first_call_s", _number),
+                    ("first_call_s", number),
                 )
             ]
-            for (name,) in _distinct(rows, "solver")
+            for (name,) in distinct([row for row in rows if row["method"] == method], "solver")
         ]
-        yield _table(f"The worst over sizes, {method}", ["", "gradient error", "off the group", "first call, s"], worst)
+        yield table(f"The worst over sizes, {method}", ["", "gradient error", "off the group", "first call, s"], worst)
 
 
 def tables(results):
     """Every table that the results allow."""
-    found = [", ".join(f"{key} {value}" for key, value in results["machine"].items())]
+    found = []
     if rows := results.get("compare"):
         found += _comparison(rows)
     if rows := results.get("scaling"):
@@ -97,12 +101,12 @@ def tables(results):
         lines = [
             [
                 f"{LABELS[row['solver']]}, {row['method']}, {'empty caches' if row['new_machine'] else 'after that'}",
-                *(_number(row[key]) for key in ("first_s", "later_s")),
+                *(number(row[key]) for key in ("first_s", "later_s")),
             ]
             for row in rows
         ]
-        found.append(_table("Seconds of a process's first call", ["", "first process", "later processes"], lines))
-    return "\n\n".join(found)
+        found.append(table("Seconds of a process's first call", ["", "first process", "later processes"], lines))
+    return found
 
 
 def draw(results, path):
@@ -110,7 +114,7 @@ def draw(results, path):
     from matplotlib.figure import Figure
 
     rows = results["compare"]
-    sizes, names = _distinct(rows, "batch", "width"), [name for (name,) in _distinct(rows, "solver")]
+    sizes, names = distinct(rows, "batch", "width"), [name for (name,) in distinct(rows, "solver")]
     figure = Figure(figsize=(1.9 + 2.3 * len(sizes), 3.7), layout="constrained")
     panels = figure.subplots(1, len(sizes), sharey=True, sharex=True, squeeze=False)[0]
     for axes, (batch, width) in zip(panels, sizes, strict=True):
@@ -118,7 +122,7 @@ def draw(results, path):
             euler, color = row["method"] == "euler", "#0b6fb8" if row["solver"] in RIVALS else "#8a8a8a"
             y = names.index(row["solver"]) + (-0.2 if euler else 0.2)
             axes.plot(row["best_ms"], y, "o", color=color, markerfacecolor=color if euler else "white", markersize=5)
-            axes.annotate(_number(row["best_ms"]), (row["best_ms"], y), (5, -2.5), textcoords="offset points", size=7)
+            axes.annotate(number(row["best_ms"]), (row["best_ms"], y), (5, -2.5), textcoords="offset points", size=7)
         for y in range(0, len(names), 2):
             axes.axhspan(y - 0.5, y + 0.5, color="#f2f2f2", zorder=0)
         axes.set(xscale="log", title=f"batch {batch}, width {width}", ylim=(len(names) - 0.5, -0.5))

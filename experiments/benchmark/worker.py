@@ -9,15 +9,16 @@ from time import perf_counter
 
 import numpy as np
 
-from experiments.benchmark.workload import Workload
 from experiments.process_memory import peak_growth
 
-IN_JAX = ("diffrax", "jaxlie")
+IN_JAX = ("diffrax", "jaxlie", "jaxlie-checkpoint")
 SCHEMES = {
+    "liegrad": "group",
     "fused": "group",
     "compiled": "group",
     "eager": "group",
     "jaxlie": "group",
+    "jaxlie-checkpoint": "group",
     "diffrax": "classical",
     "torchdiffeq": "torchdiffeq",
     "torchdiffeq-adjoint": "torchdiffeq",
@@ -28,35 +29,48 @@ SCHEMES = {
 
 
 class _Runner:
-    def __init__(self, name, threads):
-        module = import_module(f"experiments.benchmark.{'in_jax' if name in IN_JAX else 'in_torch'}")
+    def __init__(self, name, threads, module):
+        module = import_module(module)
         if name not in IN_JAX:
             module.torch.set_num_threads(threads)
-        self.make, self.run = module.SOLVERS[name], None
+        self.make, self.run, self.result = module.SOLVERS[name], None, None
 
-    def first(self, case):
-        """The seconds of the first call, which compiles, with its gradients and last rotations."""
-        self.run = self.make(Workload(case))
+    def _timed(self):
+        self.result = None
         start = perf_counter()
-        gradients, rotation = self.run()
-        return perf_counter() - start, [np.asarray(x) for x in gradients], np.asarray(rotation)
+        self.result = self.run()
+        return perf_counter() - start
+
+    def first(self, work):
+        """The seconds of the first call, which compiles, and its results."""
+        self.run = self.make(work)
+        return self._timed(), *self.latest()
+
+    def latest(self):
+        """The last call's gradients, and what else it gave."""
+        return [np.asarray(x) for x in self.result[0]], np.asarray(self.result[1])
+
+    def backend(self):
+        return self.run.stats.backend
+
+    def solves(self, count):
+        """The seconds and the back end of so many calls."""
+        return [(self._timed(), self.backend()) for _ in range(count)]
 
     def times(self, seconds, least):
         """The seconds of each call, for at least so long and so many calls."""
         found = []
         while sum(found) < seconds or len(found) < least:
-            start = perf_counter()
-            self.run()
-            found.append(perf_counter() - start)
+            found.append(self._timed())
         return found
 
     def memory(self):
         return peak_growth(self.run) if sys.platform == "linux" else None
 
 
-def _serve(pipe, name, threads, environment):
+def _serve(pipe, name, threads, environment, module):
     os.environ.update(environment)
-    runner = _Runner(name, threads)
+    runner = _Runner(name, threads, module)
     while request := pipe.recv():
         pipe.send(getattr(runner, request[0])(*request[1:]))
 
@@ -64,10 +78,13 @@ def _serve(pipe, name, threads, environment):
 class Worker:
     """`worker("times", 0.1, 2)` calls that method of the runner."""
 
-    def __init__(self, name, threads, environment=None):
-        context = multiprocessing.get_context("spawn")
+    def __init__(self, name, threads, environment=None, package="experiments.benchmark", module=None):
+        module = module or f"{package}.{'in_jax' if name in IN_JAX else 'in_torch'}"
+        # A copy of a process that has imported PyTorch, and run nothing, starts seconds sooner than a new one.
+        context = multiprocessing.get_context("spawn" if name in IN_JAX or environment else "forkserver")
+        multiprocessing.set_forkserver_preload(["torch", "scipy.spatial.transform"])
         self._pipe, other = context.Pipe()
-        self._process = context.Process(target=_serve, args=(other, name, threads, environment or {}))
+        self._process = context.Process(target=_serve, args=(other, name, threads, environment or {}, module))
         self._process.start()
         other.close()
 

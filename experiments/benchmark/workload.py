@@ -50,14 +50,17 @@ class Workload:
 
 
 def rkmk(method, h, field, move, cross, g):
-    """One Runge–Kutta–Munthe-Kaas step in any array library. `field(g)` is a pair (a, b), and `move(g, a, b)` steps."""
-    a, b = field(g)
+    """One Runge–Kutta–Munthe-Kaas step in any array library.
+
+    `field(c, g)` is a pair (a, b) at the fraction c of the step, and `move(g, a, b)` steps.
+    """
+    a, b = field(0.0, g)
     if method == "euler":
         return move(g, h * a, h * b)
     sum_a, sum_b = a, b
     for share, weight in ((0.5, 2), (0.5, 2), (1.0, 1)):
         u = share * h * a
-        a, b = field(move(g, u, share * h * b))
+        a, b = field(share, move(g, u, share * h * b))
         turn = cross(u, a)
         a = a + turn / 2 + cross(u, turn) / 12
         sum_a, sum_b = sum_a + weight * a, sum_b + weight * b
