@@ -26,7 +26,8 @@ def by_jaxlie(work, field, wxyz, vector, t, controls, checkpoint):
 
     first = SO3(wxyz), SO3(wxyz).as_matrix(), vector
     body = jax.checkpoint(step, prevent_cse=False) if checkpoint else step  # inside a scan there is none to prevent
-    later = jax.lax.scan(body, first, (t[:-1], controls))[1]
+    unroll = 4 if work.batch == 1 and work.method == "euler" and not checkpoint else 1  # it pays only at batch 1
+    later = jax.lax.scan(body, first, (t[:-1], controls), unroll=unroll)[1]
     return [jnp.concatenate([x[None], xs]) for x, xs in zip(first[1:], later, strict=True)]
 
 

@@ -93,7 +93,7 @@ def draw(results, path):
     fields, batches = [x for (x,) in distinct(rows, "field")], sorted(x for (x,) in distinct(rows, "batch"))
     marks = {
         "liegrad, default options": (["liegrad"], "#0b6fb8", "o"),
-        "the best of jaxlie, jaxlie with jax.checkpoint, and diffrax": (IN_JAX, "#d9822b", "s"),
+        "the best JAX": (IN_JAX, "#d9822b", "s"),
         "torchdiffeq": (["torchdiffeq"], "#8a8a8a", "D"),
     }
     figure = Figure(figsize=(2.8 + 2.8 * len(batches), 1.5 + 0.45 * len(fields)), layout="constrained")
