@@ -13,5 +13,17 @@ class DataWarning(UserWarning):
     """A file was read, but rows were lost or it had to be cut."""
 
 
+class MissingColumnError(DataError):
+    """An option names a column that the file lacks. Within a folder, a file beside it may have the column."""
+
+
 class NoPosesError(DataError):
     """A file holds no poses at all. Within a folder it is skipped, where any other fault stops the read."""
+
+
+class MissingLibraryError(NoPosesError):
+    """A file's format needs a library that is not installed."""
+
+
+class FilteredOutError(NoPosesError):
+    """The option `where` leaves nothing of a file."""

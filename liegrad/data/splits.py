@@ -9,6 +9,7 @@ from itertools import accumulate, pairwise
 from liegrad.data.errors import DataWarning
 from liegrad.data.trajectory import Trajectory
 
+DEFAULT_FRACTION = 0.15
 _FEWEST_TO_HOLD_OUT = 3
 
 
@@ -74,7 +75,7 @@ def _samples(pieces: Sequence[Trajectory], start: int, stop: int) -> list[Trajec
     for piece in pieces:
         low, high = max(start, 0), min(stop, len(piece))
         if low < high:
-            names = ("rotation", "position", "angular_velocity", "velocity", "inputs")
+            names = ("rotation", "position", "angular_velocity", "velocity", "inputs", "lines")
             parts = {name: part[low:high] for name in names if (part := getattr(piece, name)) is not None}
             t, start_ns = piece.t[low:high] - piece.t[low], int(piece.stamps_ns[low])
             kept.append(dataclasses.replace(piece, t=t, start_ns=start_ns, warmup=max(piece.warmup - low, 0), **parts))

@@ -24,9 +24,13 @@ class Trajectory:
         source: the recording that this is a piece of; `name` if not given. Keep the pieces of one source on one
             side of a split.
         start_ns: the first sample's stamp on the recording's own clock, in nanoseconds.
-        estimated: which of "angular_velocity" and "velocity" were estimated from the poses and not recorded.
+        estimated: which of "angular_velocity" and "velocity" were estimated from the poses and not recorded, or
+            "rotation" if that was integrated from a gyroscope.
         warmup: how many leading samples have too little past for an estimate. Their estimated velocities are NaN,
             so a rollout starts at this index or later.
+        up: the axis of the world that points up, such as "+z" or "-y".
+        body_names: of several bodies, their names.
+        lines: (N,) int64: the line, row or message of the file that each sample is from, or None.
     """
 
     t: Tensor
@@ -41,6 +45,9 @@ class Trajectory:
     start_ns: int = 0
     estimated: tuple[str, ...] = ()
     warmup: int = 0
+    up: str = "+z"
+    body_names: tuple[str, ...] = ()
+    lines: Tensor | None = None
 
     def __post_init__(self) -> None:
         self.source = self.source or self.name
@@ -50,6 +57,8 @@ class Trajectory:
             self.input_names = tuple(f"u{i + 1}" for i in range(self.inputs.shape[-1]))
         self.input_names = tuple(self.input_names)
         bodies = tuple(self.rotation.shape[1:-2])
+        if self.body_names and bodies != (len(self.body_names),):
+            raise ValueError(f"body_names has {len(self.body_names)} names, but rotation has the bodies {bodies}")
         vectors = dict.fromkeys(("position", "angular_velocity", "velocity"), (*bodies, 3))
         for key, shape in {"rotation": (*bodies, 3, 3), **vectors, "inputs": (len(self.input_names),)}.items():
             value = getattr(self, key)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from liegrad.data import DataWarning, inspect, read
-from liegrad.data.files.text import decoding
+from liegrad.data.files import contents
 from tests.data.flight import (
     KITTI,
     MATRIX,
@@ -205,7 +205,7 @@ def test_what_is_not_a_data_file_is_named(tmp_path):
 
 
 def test_the_size_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(decoding, "SIZE_LIMIT", 1000)
+    monkeypatch.setattr(contents, "SIZE_LIMIT", 1000)
     assert_refused(save(tmp_path / "a.csv", csv_lines()), "limit")
     np.savez_compressed(tmp_path / "a.npz", t=np.zeros(1000))  # small on disk
     assert_refused(tmp_path / "a.npz", "limit")

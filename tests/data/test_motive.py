@@ -43,7 +43,8 @@ def test_markers_are_passed_over(labelled, tmp_path):
 
 def test_one_of_several_bodies_is_chosen_by_name(tmp_path):
     path = export(tmp_path / "a.csv", *body("cf", POSITION + 1), *body("cf2"))
-    assert_refused(path, "cf Rotation X", "cf2 Rotation X", "columns.quaternion")
+    assert_refused(path, "2 bodies", "body='cf'")
+    assert_flight(read(path, body="cf2"))
     assert_flight(read(path, columns={"quaternion": ["cf2 Rotation ?"]}))
 
 

@@ -54,7 +54,7 @@ def test_an_estimate_does_not_depend_on_later_samples(estimate):
     rotation, position, _, _ = coning(t)
     later = (np.arange(60) > 30)[:, None]
     first = estimate(t, rotation, position)
-    second = estimate(t, rotation * Rotation.from_rotvec(later * [0.3, 0.2, 0.1]), position + later)
+    second = estimate(t, rotation * Rotation.from_rotvec(later * [0.3, 0.2, 0.1]), position + later, jumps="keep")
     for key in ("angular_velocity", "velocity"):
         a, b = getattr(first, key), getattr(second, key)
         torch.testing.assert_close(a[8:31], b[8:31], atol=1e-12, rtol=0)

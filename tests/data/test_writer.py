@@ -39,7 +39,7 @@ def test_several_trajectories(tmp_path, flight):
     with pytest.raises(DataError, match="overlap"):
         write(tmp_path / "a.txt", [flight, flight])
     write(tmp_path / "a.txt", [replace(flight, t=flight.t + 0.24), flight])
-    assert len(read(tmp_path / "a.txt")[0]) == 2 * N
+    assert len(read(tmp_path / "a.txt", jumps="keep")[0]) == 2 * N
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.tum"])

@@ -1,11 +1,8 @@
-"""NumPy archives, flattened into named columns so that they are read like any other table."""
+"""Named arrays, flattened into named columns so that they are read like any other table."""
 
-import io
 import re
-import zipfile
-import zlib
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,45 +10,58 @@ import numpy as np
 from numpy.typing import NDArray
 
 from liegrad.data.errors import DataError, NoPosesError
-from liegrad.data.files.names import TIME, parse_name
-from liegrad.data.files.table import Floats, Table
-from liegrad.data.files.text.decoding import check_size, read_bytes
+from liegrad.data.files.names import RATE, TIME, parse_name
+from liegrad.data.files.table import Floats, Mask, Table
+
+Arrays = dict[str, NDArray[Any]]
 
 _MATRICES = {(9,): (3, 3), (12,): (3, 4), (3, 3): (3, 3), (3, 4): (3, 4), (4, 4): (4, 4)}
 
 
-class NpzTable(Table):
-    """Arrays have time as their first axis, or trajectories first and time second."""
+class ArrayTable(Table):
+    """Arrays have time as their first axis, or trajectories first and time second. A "/" in a name parts groups.
+
+    Args:
+        unread: name -> why the file's array of that name was not loaded.
+    """
 
     place = "row"
 
-    def __init__(self, path: Path) -> None:
-        arrays, pickled = _load(path)
-        clock = next((key for key in arrays if parse_name(key).key in TIME and _is_clock(arrays[key])), None)
-        lead = _leading_shape(path, arrays, clock, pickled)
+    def __init__(
+        self, path: Path, arrays: Arrays, format: str, description: str, unread: Mapping[str, str] | None = None
+    ) -> None:
+        left_out = [f"{key} ({reason})" for key, reason in (unread or {}).items()]
+        clock = clock_of(arrays)
+        lead = _leading_shape(path, arrays, clock, left_out)
         rows = int(np.prod(lead))
-        super().__init__(path, [], np.arange(rows, dtype=np.int64), True, "NumPy archive")
+        super().__init__(path, [], np.arange(rows, dtype=np.int64), True, description)
+        self.format = format
         self._columns: list[NDArray[Any]] = []
         if len(lead) == 2 and "trajectory" not in arrays:
-            arrays["trajectory"] = np.broadcast_to(np.arange(lead[0])[:, None], lead)
-        left_out = [f"{key} (pickled)" for key in pickled]
+            arrays = arrays | {"trajectory": np.broadcast_to(np.arange(lead[0])[:, None], lead)}
         for key, array in arrays.items():
             if key == clock and array.shape == lead[1:]:
                 array = np.broadcast_to(array, lead)
-            if array.shape[: len(lead)] != lead or array.size > 256 * rows:
-                if array.ndim and _is_motion(key):
+            if not clock and _leaf(key) in RATE and array.size == 1 and array.dtype.kind in "fiu" and array.item() > 0:
+                self.stated = {"rate": float(array.item())}
+            elif array.shape[: len(lead)] != lead or array.size > 256 * rows:
+                if array.ndim and "/" not in key and is_motion(key):
                     raise DataError(f"{path}: array {key!r} has shape {array.shape}, but the others start with {lead}.")
                 left_out.append(f"{key} {array.shape}")
-                continue
-            names = _column_names(key, array.shape[len(lead) :])
-            self.arrays[key] = list(range(len(self.names), len(self.names) + len(names)))
-            self.names += names
-            self._columns += list(array.reshape(rows, -1).T)
+            else:
+                own = key.rpartition("/")[2] if key == clock else key
+                names = _column_names(own, array.shape[len(lead) :])
+                self.arrays[key] = list(range(len(self.names), len(self.names) + len(names)))
+                self.names += names
+                self._columns += list(array.reshape(rows, -1).T)
         if left_out:
-            self.advice = f" Arrays left out, as pickled or of another length: {', '.join(left_out)}."
+            self.advice = f" Arrays left out, as unread or of another length: {', '.join(left_out)}."
 
     def load(self, numbers: Collection[int], texts: Collection[int]) -> None:
         """The arrays are in memory already."""
+
+    def blanks(self, rows: int) -> Mask:
+        return np.stack([values[:rows] != values[:rows] for values in self._columns], axis=1)
 
     def numbers(self, column: int) -> Floats:
         values = self._columns[column]
@@ -61,50 +71,74 @@ class NpzTable(Table):
 
     def texts(self, column: int) -> list[str]:
         values = self._columns[column]
+        if values.dtype.kind in "OS":
+            cells = values.tolist()
+            return [cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell or "") for cell in cells]
         return list(map(str, values.tolist() if values.dtype.kind in "fiu" else values.astype(str)))
 
 
-def _load(path: Path) -> tuple[dict[str, NDArray[Any]], list[str]]:
-    arrays, pickled = {}, []
-    data = io.BytesIO(read_bytes(path))
-    try:
-        with zipfile.ZipFile(data) as archive:
-            check_size(path, sum(member.file_size for member in archive.infolist()))
-            for name in (name for name in archive.namelist() if name.endswith(".npy")):
-                try:
-                    with archive.open(name) as member:
-                        arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
-                except ValueError as error:
-                    if "pickle" not in str(error):
-                        raise zipfile.BadZipFile(error) from None
-                    pickled.append(name[:-4])
-    except (zipfile.BadZipFile, zlib.error, EOFError, MemoryError) as error:
-        raise DataError(f"{path}: not a whole NPZ archive ({error}). Save it again with numpy.savez.") from None
-    if needed := [key for key in pickled if _is_motion(key) or parse_name(key).key in TIME]:
-        raise DataError(f"{path}: array {needed[0]!r} is pickled, which is never loaded. Save it as plain numbers.")
-    return arrays, pickled
+def grouped_tables(path: Path, arrays: Arrays, format: str, description: str) -> dict[str, Table]:
+    """A table for each group that has a clock of its own, if there are several, and otherwise one of everything."""
+    arrays = {key: _time_first(array) for key, array in arrays.items()}
+    clocks = {key.rpartition("/")[0] for key, array in arrays.items() if _is_clock(key, array)}
+    if len(clocks) < 2:
+        return {"": ArrayTable(path, _without_common_groups(arrays), format, description)}
+    groups: dict[str, Arrays] = {group: {} for group in sorted(clocks)}
+    for key, array in arrays.items():
+        owners = [group for group in groups if key.startswith(f"{group}/") or not group]
+        if owners:
+            groups[owners[-1]][key.removeprefix(f"{owners[-1]}/")] = array
+    return {group: ArrayTable(path, own, format, description) for group, own in groups.items()}
 
 
-def _is_clock(array: NDArray[Any]) -> bool:
-    return array.ndim == 1 or (array.ndim == 2 and array.shape[1] != 3)  # t of shape (N, 3) is a translation
+def clock_of(arrays: Arrays) -> str | None:
+    """The name of the array of times."""
+    clocks = [key for key, array in arrays.items() if _is_clock(key, array)]
+    return min(clocks, key=lambda key: TIME.index(_leaf(key)), default=None)
 
 
-def _is_motion(key: str) -> bool:
-    return bool(
-        re.fullmatch(r"(pos|rot|quat|orientation|translation|(angular)?vel|euler).*|[pqr]", parse_name(key).key)
-    )
+def is_motion(key: str) -> bool:
+    """Whether an array of this name is part of a pose or a velocity."""
+    return bool(re.fullmatch(r"(pos|rot|quat|orientation|translation|(angular)?vel|euler).*|[pqr]", _leaf(key)))
 
 
-def _leading_shape(
-    path: Path, arrays: dict[str, NDArray[Any]], clock: str | None, pickled: list[str]
-) -> tuple[int, ...]:
+def _leaf(key: str) -> str:
+    return parse_name(re.split(r"/(?![^\[(]*[\])])", key)[-1]).key
+
+
+def _is_clock(key: str, array: NDArray[Any]) -> bool:
+    along = array.ndim == 1 or (array.ndim == 2 and array.shape[1] != 3)  # t of shape (N, 3) is a translation
+    return along and array.size > 1 and _leaf(key) in TIME
+
+
+def _time_first(array: NDArray[Any]) -> NDArray[Any]:
+    """(3, N) and (3, 3, N), as MATLAB and Julia keep them, with N first."""
+    turned = array.ndim == 2 and array.shape[0] in (1, 3, 4, 9) and array.shape[1] > 16
+    stacked = array.ndim == 3 and array.shape[:2] in _MATRICES and array.shape[2] > 16
+    return np.moveaxis(array, -1, 0) if turned or stacked else array
+
+
+def _without_common_groups(arrays: Arrays) -> Arrays:
+    while len(tops := {key.partition("/")[0] for key, array in arrays.items() if array.size > 1}) == 1:
+        top = f"{tops.pop()}/"
+        if not any(key.startswith(top) for key in arrays):
+            break
+        arrays = {key.removeprefix(top): array for key, array in arrays.items()}
+    return arrays
+
+
+def _leading_shape(path: Path, arrays: Arrays, clock: str | None, unread: list[str]) -> tuple[int, ...]:
     """(N,) or (trajectories, N), judged by the arrays that hold vectors or matrices."""
-    shapes = [array.shape for key, array in arrays.items() if _is_motion(key) and array.ndim > 1]
-    shapes = shapes or [array.shape for array in arrays.values() if array.ndim > 1]
+    shapes = [array.shape for key, array in arrays.items() if is_motion(key) and array.ndim > 1]
+    if not shapes and clock and arrays[clock].ndim == 1:
+        size = len(arrays[clock])
+        if sum(array.shape == (size,) for array in arrays.values()) > 3:  # an array for each column
+            return (size,)
+    shapes = shapes or [array.shape for array in arrays.values() if array.ndim > 1 and array.size > 1]
     leads = [shape[:-2] if len(shape) > 2 and shape[-2:] in _MATRICES else shape[:-1] for shape in shapes]
-    leads = leads or [array.shape for array in arrays.values() if array.ndim == 1]
+    leads = leads or [array.shape for array in arrays.values() if array.ndim == 1 and array.size > 1]
     if not leads or not all(lead := Counter(leads).most_common(1)[0][0]) or len(lead) > 2:
-        held = [f"{key} {array.shape}" for key, array in arrays.items()] + [f"{key} (pickled)" for key in pickled]
+        held = [f"{key} {array.shape}" for key, array in arrays.items()] + unread
         raise NoPosesError(f"{path}: no arrays with one row a sample. It holds {', '.join(held) or 'nothing'}.")
     if clock and arrays[clock].shape not in (lead, lead[1:], (*lead, 1)):
         raise DataError(

@@ -3,7 +3,7 @@
 import decimal
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress, repeat
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from liegrad.data.errors import DataError, MissingFileError
 from liegrad.data.files.names import parse_name
 from liegrad.data.files.options import Options
 from liegrad.data.files.roles import Roles
-from liegrad.data.files.table import Floats, Indices, Mask, Table
+from liegrad.data.files.table import Clock, Floats, Indices, Mask, Table
 from liegrad.data.files.text.cells import is_missing, plain_number
 from liegrad.data.files.text.table import TextTable, read_column
 from liegrad.data.files.units import SECONDS
@@ -28,34 +28,16 @@ _DATE = re.compile(r"\d+:\d\d|\d+[-/.]\d+[-/.]\d+ |\d+[-/]\d+[-/]\d+|\d\d?\.\d\d
 _DAYS = ("%d.%m.%Y", "%d %b %Y", "%d-%b-%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y")
 
 
-@dataclass
-class Clock:
-    """
-    Attributes:
-        ticks: (rows,) int64 nanoseconds where the stamps are large, else float64 seconds.
-        known: (rows,) false where a row has no stamp.
-        description: where the stamps came from, in words.
-        doubt: a guess that the user should check.
-    """
-
-    ticks: NDArray[np.int64] | Floats
-    known: Mask
-    description: str
-    doubt: str | None = None
-
-    @property
-    def per_second(self) -> float:
-        return 1e9 if self.ticks.dtype.kind == "i" else 1.0
-
-    def nanoseconds(self, row: int) -> int:
-        return int(self.ticks[row]) if self.ticks.dtype.kind == "i" else round(float(self.ticks[row]) * 1e9)
-
-
 def read_clock(table: Table, roles: Roles, ids: Indices, options: Options) -> Clock:
     """The stamps of a table's rows, whose recordings are `ids`: from a rate, its own time column, or a times file."""
+    if (own := table.clock()) is not None and not (options.rate or options.times or options.columns.get("time")):
+        return own
     if options.rate:
         frame = roles.columns.get("frame")
         counts = table.numbers(frame[0]) if frame else np.arange(len(table), dtype=np.float64)
+        if frame and table.wrap:
+            counts, known = counts.copy(), np.isfinite(counts)
+            counts[known] += table.wrap * np.cumsum(np.diff(counts[known], prepend=0) < -table.wrap / 2)
         what = table.labels(frame) if frame else "row number"
         return Clock(counts / options.rate, np.abs(counts) < _LATEST * options.rate, f"{what} at {options.rate:g} Hz")
     if len(columns := roles.columns.get("time", [])) == 2:

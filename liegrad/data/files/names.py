@@ -18,11 +18,14 @@ SPLIT_TIME = (("sec", "nanosec"), ("sec", "nsec"), ("secs", "nsecs"))
 FRAME = ("frame", "framenumber", "frameindex")
 TRAJECTORY = ("trajectory", "trajectoryid", "traj", "trajid", "episode", "episodeid", "trial", "trialid", "runid")
 
+BODY = ("childframeid", "body", "bodyname", "bodyid", "rigidbody")
+RATE = ("rate", "samplingrate", "samplerate", "framerate", "fs", "samplingfrequency", "frequency")
+
 _XYZ = ("x", "y", "z")
-_QUATERNION = "q quat quats quaternion quaternions orientation orientations ori rotation rotations rot r att qrs"
-_MATRIX = "r m rot rotation rotations rotmat rotationmatrix matrix dcm orientation orientations pose poses t"
+_QUATERNION = "q quat quats quaternion quaternions orientation orientations ori rotation rotations rot r att qrs quatq"
+_MATRIX = "r m rot rotation rotations rotmat rotationmatrix matrix mat dcm orientation orientations pose poses t"
 _POSITION = "p t pos position positions translation translations trans location xyz prsr"
-_ANGULAR = "w ω omega angularvelocity angularvelocities angvel angularrate wrss gyro gyr gyroscope imugyro"
+_ANGULAR = "w ω omega angularvelocity angularvelocities angvel angularrate wrss gyro gyr gyroscope imugyro imugyr"
 _EULER = "euler eulerangles"
 # role: (stems, endings). A set of columns is named stem + ending, once for each ending. "-" is the empty stem.
 _FAMILIES: dict[str, list[tuple[str, Sequence[str]]]] = {
@@ -111,6 +114,6 @@ def has_orientation(names: Sequence[str]) -> bool:
     )
 
 
-def has_position(names: Sequence[str]) -> bool:
-    """Whether these names include the three of a position."""
-    return any(not match.absent for match in matches("position", names))
+def has_vector(names: Sequence[str]) -> bool:
+    """Whether these names include the three of a position or of an angular velocity."""
+    return any(not match.absent for role in ("position", "angular_velocity") for match in matches(role, names))

@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -19,9 +19,15 @@ WIDTHS = {"time": (1, 2), "trajectory": (1,), "quaternion": (4,), "matrix": (9, 
     ("rotation_vector", "euler", *VECTORS), (3,)
 )
 # Their values are full of what YAML and Hydra take for syntax, so a command line passes them on as they stand.
-LITERAL_OPTIONS = ("where", "times", "pattern", "date_format", "delimiter", "decimal")
+LITERAL_OPTIONS = ("where", "times", "pattern", "date_format", "delimiter", "decimal", "body", "topic", "join")
 _CHOICES = {
-    "format": ("tum", "euroc", "kitti", "csv", "npz"),
+    "format": (
+        *("tum", "euroc", "kitti", "csv", "motive", "qualisys", "vicon", "xsens"),
+        *("npz", "mat", "hdf5", "parquet", "xlsx", "ros", "ulog"),
+    ),
+    "up": ("+x", "-x", "+y", "-y", "+z", "-z"),
+    "jumps": ("cut", "keep"),
+    "held": ("drop", "keep"),
     "quaternion_order": ("xyzw", "wxyz"),
     "angle_unit": ("rad", "deg"),
     "time_unit": tuple(SECONDS),
@@ -58,11 +64,24 @@ class Options:
     rate: float | None = None
     times: str | None = None
     max_gap: float | None = None
+    body: tuple[str, ...] = ()
+    topic: tuple[str, ...] = ()
+    world: str | None = None
+    join: tuple[str, ...] = ()
+    up: str | None = None
+    jumps: str | None = None
+    held: str | None = None
 
     @property
     def named_columns(self) -> list[str]:
         """The columns that the user asked for by name."""
         return [*(name for names in self.columns.values() for name in names), *self.inputs]
+
+    def completed(self, stated: Mapping[str, Any]) -> "Options":
+        """These options, with what a file states in the place of those that were not given."""
+        timed = self.times or self.columns.get("time")
+        missing = {key: value for key, value in stated.items() if getattr(self, key) is None}
+        return replace(self, **{key: value for key, value in missing.items() if not (key == "rate" and timed)})
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -91,10 +110,11 @@ def parse_options(given: Mapping[str, Any]) -> Options:
 def _parse(key: str, value: Any) -> Any:
     if key in _CHOICES:
         choice = value.lower() if isinstance(value, str) else value
+        choice = f"+{choice}" if key == "up" and choice in ("x", "y", "z") else choice
         if choice not in _CHOICES[key]:
             raise DataError(f"{key}={value!r} is not one of {', '.join(map(repr, _CHOICES[key]))}.")
         return choice
-    if key in ("names", "inputs", "where"):
+    if key in ("names", "inputs", "where", "body", "topic", "join"):
         return _strings(key, value)
     if key in ("rate", "max_gap", "velocity_window"):
         number = _number(key, value)

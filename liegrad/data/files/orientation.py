@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from liegrad.data.errors import DataError
-from liegrad.data.files.names import parse_name
+from liegrad.data.files.names import Name, parse_name
 from liegrad.data.files.options import Options
 from liegrad.data.files.table import Floats, Indices, Mask, Table
 from liegrad.groups import SO3, from_quaternion
@@ -15,6 +15,15 @@ from liegrad.groups import SO3, from_quaternion
 _TOLERANCE = 0.05  # admits numbers rounded to two decimals
 _CHUNK = 8192  # keeps the intermediate results in cache
 _AXES = {"roll": "x", "pitch": "y", "yaw": "z"}
+_YAW_ABOUT_Y = ("YXZ", "YZX", "zxy", "xzy")
+
+
+def _axis(name: Name) -> str:
+    """The axis, or the part of a quaternion, that a column is named for."""
+    spelled = [axis for word, axis in _AXES.items() if name.key.endswith(word)]
+    if not spelled and not name.key.endswith((*"xyzw0123456789",)):
+        spelled = [word for word in name.words if word in ("x", "y", "z", "w")]
+    return spelled[-1] if spelled else name.key[-1:]
 
 
 class Orientation:
@@ -22,25 +31,36 @@ class Orientation:
 
     Attributes:
         description: the convention in words.
+        doubts: guesses that the user should check.
     """
 
     def __init__(self, table: Table, role: str, columns: list[int], options: Options) -> None:
-        self._table, self._role, self._columns = table, role, columns
+        self.table, self._role, self._columns = table, role, columns
         self._labels = table.labels(columns)
         names = [parse_name(table.names[column]) for column in columns]
         self._unit_stated = bool(options.angle_unit or role in options.scale) or all(
             name.unit in ("rad", "mrad", "deg") or table.names[column] in options.scale
             for name, column in zip(names, columns, strict=True)
         )
-        ends = "".join(
-            next((axis for word, axis in _AXES.items() if name.key.endswith(word)), name.key[-1:]) for name in names
-        )
+        ends = "".join(map(_axis, names))
+        self.doubts: list[str] = []
         convention = ""
         if role == "quaternion":
             self._order, convention = self._quaternion_order(ends, options.quaternion_order)
         elif role == "euler":
             self._sequence = convention = self._euler_sequence(options.euler)
             by_axis = sorted(ends) == sorted(convention.lower()) == ["x", "y", "z"]
+            # Where yaw is about y, as in Unity, the three words no longer tell the axes, but still tell the order.
+            if by_axis and all(name.key.endswith(tuple(_AXES)) for name in names) and convention in _YAW_ABOUT_Y:
+                turns = "zyx" if convention.isupper() else "xyz"
+                if "euler" in options.columns:
+                    by_axis = ends != turns
+                else:
+                    listed = table.labels([columns[ends.index(axis)] for axis in turns])
+                    self.doubts.append(
+                        f"roll, pitch and yaw were read as turns about x, y and z. If yaw is about y, list them in "
+                        f"the order of the turns: columns.euler=[{listed}]."
+                    )
             if not by_axis and sorted(ends) == ["x", "y", "z"] and "euler" not in options.columns:
                 raise DataError(
                     f"{table.path}: {self._labels} do not fit euler={convention!r}. "
@@ -53,12 +73,12 @@ class Orientation:
         named = ends if sorted(ends) == sorted("xyzw") else None
         if not (order := named or stated):
             raise DataError(
-                f"{self._table.path}: the names {self._labels} do not say which part of the quaternion is the scalar. "
+                f"{self.table.path}: the names {self._labels} do not say which part of the quaternion is the scalar. "
                 "Set quaternion_order to xyzw or wxyz."
             )
         if stated and order != stated:
             raise DataError(
-                f"{self._table.path}: quaternion_order is {stated}, but the columns are named {self._labels}. "
+                f"{self.table.path}: quaternion_order is {stated}, but the columns are named {self._labels}. "
                 "Leave the option out, or correct the header with names."
             )
         return [order.index(part) for part in "xyzw"], order
@@ -67,7 +87,7 @@ class Orientation:
         needs = ["euler (such as ZYX, for yaw, then pitch, then roll about the body's axes)"] * (not sequence)
         needs += ["angle_unit (rad or deg)"] * (not self._unit_stated)
         if needs or not sequence:
-            raise DataError(f"{self._table.path}: {self._labels} are Euler angles. Set {' and '.join(needs)}.")
+            raise DataError(f"{self.table.path}: {self._labels} are Euler angles. Set {' and '.join(needs)}.")
         return sequence
 
     def is_blank(self, values: Floats) -> Mask:
@@ -110,7 +130,7 @@ class Orientation:
             if wrong.any():
                 shown = ", ".join(f"{value:.4g}" for value in values[wrong.argmax()])
                 count = f" ({wrong.sum()} of {len(wrong)} rows)"
-                raise self._table.error(rows[wrong.argmax()], f"{self._labels} = {shown}{count}: {problem}")
+                raise self.table.error(rows[wrong.argmax()], f"{self._labels} = {shown}{count}: {problem}")
 
         what = "not a unit quaternion" if self._role == "quaternion" else "not a rotation matrix"
         refuse(self.is_off_group(values), f"{what}. Check that these are the right columns, or remove the row.")
@@ -119,6 +139,14 @@ class Orientation:
                 (np.cross(values[:, :3], values[:, 3:6]) * values[:, 6:]).sum(axis=1) < 0,
                 "a reflection (determinant -1), not a rotation. Convert from left-handed axes by negating one.",
             )
+        if self._role == "euler" and len(values):
+            sizes = np.sort(np.abs(values).max(axis=0))
+            # A heading that is counted on through many turns is sound, and then the other two angles are small.
+            if sizes[2] > 2 * math.pi + 0.01 and (sizes[1] > math.pi or 50 < sizes[2] <= 360):
+                self.doubts.append(
+                    f"{self._labels} reach {sizes[2]:.3g} rad, over a full turn. If they are degrees, set angle_unit "
+                    "to deg."
+                )
         if self._role == "rotation_vector" and not self._unit_stated:
             refuse(
                 np.linalg.norm(values, axis=1) > 2 * math.pi + 0.01, "over a full turn. Set angle_unit to deg or rad."

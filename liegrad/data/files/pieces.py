@@ -1,13 +1,13 @@
 """Where a recording is cut, so that time increases steadily within each piece."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from liegrad.data.files.clock import Clock
 from liegrad.data.files.report import Event
-from liegrad.data.files.table import Floats, Indices, Mask, Table
+from liegrad.data.files.table import Clock, Floats, Indices, Mask, Table
 
 
 @dataclass
@@ -30,22 +30,32 @@ class Pieces:
     events: list[Event]
 
     @property
+    def first(self) -> Mask:
+        """(n,) true at the first row of each piece."""
+        return self.age == 0
+
+    @property
     def age(self) -> Indices:
         """(n,) each row's index within its piece."""
         return np.arange(len(self.rows)) - np.repeat(self.bounds[:-1], np.diff(self.bounds))
 
 
-def cut(table: Table, clock: Clock, usable: Mask, filtered: Mask, ids: Indices, max_gap: float | None) -> Pieces:
-    """Group the usable rows by id, and cut where time stalls, jumps back or has a gap, and where rows were filtered."""
+def longest_step(usual: Any) -> Any:
+    """The longest step in seconds that is no gap, among steps of this median."""
+    return np.clip(0.055, 4.5 * usual, 20.5 * usual)
+
+
+def cut(table: Table, clock: Clock, usable: Mask, breaks: Mask, ids: Indices, max_gap: float | None) -> Pieces:
+    """Group the usable rows by id, and cut where time stalls, jumps back or has a gap, and before rows in `breaks`."""
     order = np.argsort(ids, kind="stable")
-    skipped = np.cumsum(filtered[order])[usable[order]]
+    skipped = np.cumsum(breaks[order])[usable[order]]
     rows = order[usable[order]]
     steps = np.diff(clock.ticks[rows]) / clock.per_second
     joined = (np.diff(ids[rows]) == 0) & (np.diff(skipped) == 0)
     _check_progress(table, rows, steps, joined)
     forward = pd.Series(np.where(joined & (steps > 0), steps, np.nan)).groupby(ids[rows[1:]])
     usual = forward.quantile(0.5, interpolation="lower")
-    limits = np.clip(0.055, 4.5 * usual, 20.5 * usual)
+    limits = longest_step(usual)
     # A logger that stamps samples in bursts has a tiny median step, and the pauses between bursts are no gaps.
     limits = np.maximum(limits, (2 * forward.quantile(0.9, interpolation="lower")).where(forward.count() >= 100, 0))
     limit = limits.reindex(ids[rows[1:]]).to_numpy() if max_gap is None else max_gap * (1 + 1e-9)

@@ -1,24 +1,31 @@
 """`read` and `inspect`: recordings from a file or a folder."""
 
+import contextlib
+import glob
 import hashlib
 import os
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from liegrad.data.errors import DataError, DataWarning, MissingFileError, NoPosesError
-from liegrad.data.files.folders import data_files
+from liegrad.data.errors import DataError, DataWarning, MissingColumnError, MissingFileError, NoPosesError
+from liegrad.data.files.checks.rest import check_rest
+from liegrad.data.files.folders import beside, data_files, is_bag
 from liegrad.data.files.options import parse_options, suggestion
 from liegrad.data.files.report import Event, FileReport, Report
+from liegrad.data.splits import DEFAULT_FRACTION, split
 from liegrad.data.trajectory import Trajectory
 
 
 def read(path: str | os.PathLike[str], **options: Any) -> list[Trajectory]:
-    """Read a TUM, EuRoC, TUM-VI, KITTI, NPZ or named-column CSV file, or every such file in a folder.
+    """Read a table of poses, a motion-capture or IMU export, a ROS bag or a ULog, or every such file in a folder.
 
-    A recording is cut where time repeats, jumps back or has a gap, and rows that lack a value are dropped. Each file
-    where that happens gives one `DataWarning` with the lines. Velocities that were not recorded are estimated from
-    earlier samples alone; see `Trajectory.warmup`. A fault in a file or an option raises `DataError`.
+    A recording is cut where time repeats, jumps back or has a gap, and where the pose flips or jumps. Rows that lack a
+    value are dropped. Each file where that happens, or that fails a check, gives one `DataWarning` with the lines.
+    Velocities that were not recorded are estimated from earlier samples alone; see `Trajectory.warmup`. A fault in a
+    file or an option raises `DataError`.
 
     Every option is a plain value, and None means the default.
 
@@ -42,11 +49,18 @@ def read(path: str | os.PathLike[str], **options: Any) -> list[Trajectory]:
         rate: samples a second, in place of time stamps.
         times: a file with one stamp a line, in place of time stamps.
         max_gap: the longest step in seconds that is not cut.
-        format: "tum", "euroc", "kitti", "csv" or "npz".
+        body: the name of a rigid body or tf frame. Several names, or a glob, are read together.
+        topic: the topic of a bag or a ULog that holds the poses.
+        world: the tf frame in which ``body`` is wanted.
+        join: files beside this one, or globs, whose columns are joined to it by time.
+        up: the world's vertical, such as "+y" or "-z". The axes stay the file's.
+        jumps: "keep" reads flips and jumps of the pose as they are.
+        held: "keep" reads held poses as they are, and "drop" drops every pose that repeats the one before.
+        format: its name, where detection fails.
         pattern: a glob for the files to read in a folder.
         encoding, delimiter, decimal: of a text file, where detection fails.
     """
-    report = inspect(path, **options)
+    report = _report(path, options)
     messages = [file.warning() for file in report.files] + [f"Skipped {reason}" for reason in report.skipped.values()]
     for message in filter(None, messages):
         warnings.warn(message, DataWarning, stacklevel=2)
@@ -55,25 +69,77 @@ def read(path: str | os.PathLike[str], **options: Any) -> list[Trajectory]:
 
 def inspect(path: str | os.PathLike[str], **options: Any) -> Report:
     """As `read`, but return a report, with the trajectories in it, and give no warnings. Print it for a summary."""
-    from liegrad.data.files.recording import read_file  # loads pandas
+    report = _report(path, options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        report.held_out = check_rest(split(report.trajectories, dict.fromkeys(("val", "test"), DEFAULT_FRACTION)))
+    return report
 
-    parsed, root = parse_options(options), _existing(path)
-    if not root.is_dir():
-        return Report([read_file(root, root.stem, parsed)])
-    report, files = Report(), data_files(root, parsed.pattern)
-    names = [file.relative_to(root).with_suffix("").as_posix() for file in files]
-    if len(set(names)) < len(names):
-        names = [file.relative_to(root).as_posix() for file in files]
-    for file, name in zip(files, names, strict=True):
+
+def _report(path: str | os.PathLike[str], given: dict[str, Any]) -> Report:
+    from liegrad.data.files.file import read_file  # loads pandas
+    from liegrad.data.files.formats.ulog import exported_topics
+
+    options, root = parse_options(given), _existing(path)
+    if not root.is_dir() or is_bag(root):
+        joined = beside([root], _to_join(root.parent, options.join, root))[root]
+        return Report([read_file(root, root.stem, options, joined)])
+    files = data_files(root, options.pattern)
+    topics = {topic for file in files for topic in exported_topics(file).values() if topic != file}
+    others = [other for folder in {file.parent for file in files} for other in _to_join(folder, options.join, None)]
+    files = [file for file in files if file not in topics and file not in others]
+    names = {file: file.relative_to(root).with_suffix("").as_posix() for file in files}
+    if len(set(names.values())) < len(names):
+        names = {file: file.relative_to(root).as_posix() for file in files}
+    joined_to = beside(files, sorted(others))
+    for gyroscope in (False, True):  # a gyroscope is a recording only in a folder that has nothing better
+        report = _folder(names, partial(read_file, options=options, gyroscope=gyroscope), joined_to)
+        if report.files:
+            if len(report.files) > 1:
+                _join_copies(report.files)
+            return report
+    raise DataError(f"{root}: no file in this folder holds poses. {next(iter(report.skipped.values()), '')}".strip())
+
+
+def _folder(
+    names: dict[Path, str], read_file: Callable[..., FileReport], joined: dict[Path, dict[str, Path]]
+) -> Report:
+    """A file that lacks its position, or a column that was asked for, looks for it in those that have no poses."""
+    report, poseless = Report(), []
+    results: dict[Path, FileReport | MissingColumnError] = {}
+    for file, name in names.items():
         try:
-            report.files.append(read_file(file, name, parsed))
+            results[file] = read_file(file, name, companions=joined[file])
+        except MissingColumnError as error:
+            results[file] = error
         except NoPosesError as error:
             report.skipped[file] = str(error)
-    if not report.files:
-        raise DataError(f"{root}: no file in this folder holds poses. {next(iter(report.skipped.values()))}")
-    if len(report.files) > 1:
-        _join_copies(report.files)
+            poseless += [file] * (type(error) is NoPosesError)
+    for file, companions in beside(list(results), poseless).items():
+        result = results[file]
+        if companions and not isinstance(result, FileReport):
+            result = read_file(file, names[file], companions=companions | joined[file])
+        elif not isinstance(result, FileReport):
+            raise result
+        elif companions and result.trajectories[0].position is None:
+            with contextlib.suppress(DataError):
+                again = read_file(file, names[file], companions=companions | joined[file])
+                result = again if again.joined else result
+        report.files.append(result)
+        for used in result.joined:
+            report.skipped.pop(used, None)
     return report
+
+
+def _to_join(folder: Path, patterns: tuple[str, ...], file: Path | None) -> list[Path]:
+    found = []
+    for pattern in patterns:
+        place = os.path.join(glob.escape(str(folder)), os.path.expanduser(pattern))
+        matches = sorted(glob.glob(place)) or ([pattern] if file and os.path.isfile(pattern) else [])
+        if file and not matches:
+            raise MissingFileError(f"{file}: join={pattern!r} matches no file beside it.")
+        found += [path for path in map(Path, matches) if not (file and path.samefile(file))]
+    return found
 
 
 def _existing(path: str | os.PathLike[str]) -> Path:
@@ -81,8 +147,8 @@ def _existing(path: str | os.PathLike[str]) -> Path:
         raise DataError(f"Expected the path of a data file or folder, not {path!r}.")
     root = Path(os.path.expanduser(path))
     if not os.path.exists(root):
-        beside = os.listdir(root.parent) if os.path.isdir(root.parent) and os.access(root.parent, os.R_OK) else []
-        raise MissingFileError(f"{root}: no such file or folder.{suggestion(root.name, beside)}")
+        near = os.listdir(root.parent) if os.path.isdir(root.parent) and os.access(root.parent, os.R_OK) else []
+        raise MissingFileError(f"{root}: no such file or folder.{suggestion(root.name, near)}")
     return root
 
 

@@ -1,8 +1,9 @@
-"""From one file to its trajectories and its report."""
+"""From one body's columns of a table to its trajectories and its report."""
 
 from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,79 +12,84 @@ from torch import Tensor
 
 from liegrad.data.errors import DataError
 from liegrad.data.files import velocities
-from liegrad.data.files.array_table import NpzTable
-from liegrad.data.files.clock import Clock, read_clock
+from liegrad.data.files.checks import plausibility
+from liegrad.data.files.checks.rates import check_rates
+from liegrad.data.files.checks.tracking import check_tracking
+from liegrad.data.files.clock import read_clock
+from liegrad.data.files.joining import JoinedTable, join, turned_on
+from liegrad.data.files.losses import Losses
 from liegrad.data.files.names import parse_name
 from liegrad.data.files.options import VECTORS, Options
 from liegrad.data.files.orientation import Orientation
 from liegrad.data.files.pieces import Pieces, cut
 from liegrad.data.files.report import Event, FileReport, listing
-from liegrad.data.files.roles import assign_roles
+from liegrad.data.files.roles import GYROSCOPE, assign_roles
 from liegrad.data.files.row_filter import RowFilter
 from liegrad.data.files.table import Floats, Indices, Mask, Table
-from liegrad.data.files.text.table import TextTable, read_table
+from liegrad.data.files.text.cells import unescaped
+from liegrad.data.files.text.table import TextTable
 from liegrad.data.files.units import FACTORS
 from liegrad.data.trajectory import Trajectory
 
 _FRAMES = {"angular_velocity": "body", "velocity": "world"}  # of a Trajectory, and of a file unless it is stated
-_CHECKED = 20_000  # samples over which recorded velocities are compared with the poses
 
 
-def read_file(path: Path, name: str, options: Options) -> FileReport:
-    """Read one file. Its trajectories' names start with `name`."""
-    archive = options.format == "npz" or (options.format is None and path.suffix.lower() == ".npz")
-    with torch.device("cpu"):
-        return _Recording(NpzTable(path) if archive else read_table(path, options), options).read(name)
+class Recording:
+    """
+    Args:
+        body: role -> columns, as far as they are known.
+        label: of a table whose rows are of several bodies, the one to read.
+        gyroscope: whether an angular velocity will do where there is no orientation.
+    """
 
-
-class _Recording:
-    def __init__(self, table: Table, options: Options) -> None:
-        self.table, self.options = table, options
-        self.roles = assign_roles(table, options)
-        self.columns = self.roles.columns
-        self.orientation = Orientation(table, self.roles.orientation, self.columns[self.roles.orientation], options)
-        self.filter = RowFilter(options.where, table)
-        self.report = FileReport(table.path, self.roles.format, len(table), recognised={"layout": table.description})
-        self.report.events += [Event("doubt", doubt) for doubt in self.roles.doubts]
-        self.lost = np.zeros(len(table), dtype=np.int64)  # for each row 0, or the code of the reason for its loss
-        self.reasons: dict[str, int] = {}
+    def __init__(
+        self, table: Table, options: Options, body: Mapping[str, list[int]], label: str | None, gyroscope: bool
+    ) -> None:
+        self.table, self.label, self.options = table, label, options.completed(table.stated)
+        self.roles = assign_roles(table, replace(self.options, euler=options.euler), body, gyroscope)
+        self.columns, self.turn = self.roles.columns, self.roles.orientation
+        self.orientation = None
+        if self.turn != GYROSCOPE:
+            self.orientation = Orientation(table, self.turn, self.columns[self.turn], self.options)
+        self.report = FileReport(table.path, self.roles.format, 0, recognised={"layout": table.description})
+        self.report.place = table.place
 
     def read(self, name: str) -> FileReport:
-        table, columns = self.table, self.columns
-        measured = [role for role in (self.roles.orientation, *VECTORS, "inputs") if role in columns]
+        """The trajectories' names start with `name`."""
+        measured = [role for role in (self.turn, *VECTORS, "inputs") if role in self.columns and role != GYROSCOPE]
         factors = self._factors(measured)
-        numbers = {column for role in (*measured, "frame") for column in columns.get(role, [])}
-        texts = {*columns.get("time", []), *columns.get("trajectory", [])}
-        table.load(numbers | self.filter.numbers, texts | self.filter.texts)
-        ids, labels = self._ids()
-        clock = read_clock(table, self.roles, ids, self.options)
-        values = {
-            role: np.stack([table.numbers(c) for c in columns[role]], axis=1) * factors[role] for role in measured
-        }
-        filtered = self._sift(clock, values, ids)
-        usable = (self.lost == 0) & ~filtered
-        if usable.sum() < 2:
-            raise self._nothing_left(filtered)
-        pieces = cut(table, clock, usable, filtered, ids, self.options.max_gap)
-        self._lose(pieces.lone, "a single sample between two cuts")
-        if not len(pieces.rows):
-            raise self._nothing_left(filtered)
-        self._describe(clock, factors, numbers | texts)
-        self._log(filtered, pieces)
-        state, estimated, warmup = self._state({role: value[pieces.rows] for role, value in values.items()}, pieces)
+        used, original = self._load(measured), self.table
+        ids, _ = self._ids()
+        self.clock = read_clock(self.table, self.roles, ids, self.options)
+        self._align(ids)
+        table, (ids, labels) = self.table, self._ids()
+        values = {role: self._numbers(role) * factors[role] for role in measured}
+        self.losses = Losses(table)
+        breaks = self._sift(values, ids, original) | self._resets()
+        pieces = self._cut(breaks, ids)
+        rotation = self._pose(values, factors, pieces)
+        if self.orientation:
+            pieces, rotation = self._mend(pieces, rotation, values.get("position"), breaks, ids)
+        self._describe(factors, used)
+        state = {role: value[pieces.rows] for role, value in values.items() if role != self.turn}
+        del values
+        tensors, estimated, warmup = self._state(rotation, state, pieces)
+        self._log(pieces)
         owners = ids[pieces.rows[pieces.bounds[:-1]]].tolist()
+        starts = self.clock.nanoseconds(pieces.rows[pieces.bounds[:-1]]).tolist()
         totals, seen, source = Counter(owners), Counter[int](), str(table.path.resolve())
-        input_names = tuple(table.names[column] for column in columns.get("inputs", []))
-        for (start, stop), owner in zip(pairwise(pieces.bounds.tolist()), owners, strict=True):
+        input_names = tuple(table.names[column] for column in self.columns.get("inputs", []))
+        for (start, stop), owner, start_ns in zip(pairwise(pieces.bounds.tolist()), owners, starts, strict=True):
             seen[owner] += 1
             trajectory = Trajectory(
-                **{key: value[start:stop].clone() for key, value in state.items()},  # type: ignore[arg-type]
+                **{key: value[start:stop].clone() for key, value in tensors.items()},  # type: ignore[arg-type]
                 input_names=input_names,
                 name=name + labels[owner] + (f":{seen[owner]}" if totals[owner] > 1 else ""),
                 source=source + labels[owner],
-                start_ns=clock.nanoseconds(pieces.rows[start]),
+                start_ns=start_ns,
                 estimated=estimated,
                 warmup=min(int(warmup[start]), stop - start),
+                up=self.options.up or "+z",
             )
             self.report.trajectories.append(trajectory)
         return self.report
@@ -109,122 +115,195 @@ class _Recording:
 
         return {role: np.array([factor(role, column) for column in self.columns[role]]) for role in measured}
 
+    def _load(self, measured: list[str]) -> set[int]:
+        """Parse the columns that are in use, and return them."""
+        self.filter = RowFilter(self.options.where, self.table)
+        numbers = {c for role in (*measured, "frame", "residual", "resets") for c in self.columns.get(role, [])}
+        texts = {column for role in ("time", "trajectory", "body") for column in self.columns.get(role, [])}
+        self.table.load(numbers | self.filter.numbers, texts | self.filter.texts)
+        return numbers | texts
+
+    def _numbers(self, role: str) -> Floats:
+        return np.stack([self.table.numbers(column) for column in self.columns[role]], axis=1)
+
     def _ids(self) -> tuple[Indices, list[str]]:
         """Each row's recording (-1 for none), and what each recording adds to a name."""
-        if "trajectory" not in self.columns:
+        parts = [self.table.texts(column) for column in self.columns.get("trajectory", [])]
+        if "body" in self.columns and len(set(bodies := self.table.texts(self.columns["body"][0])) - {""}) > 1:
+            parts.append(bodies)
+        if not parts:
             return np.zeros(len(self.table), dtype=np.int64), [""]
-        cells = self.table.texts(self.columns["trajectory"][0])
+        cells = parts[0] if len(parts) == 1 else [a and b and f"{a}#{b}" for a, b in zip(*parts, strict=True)]
         codes, labels = pd.factorize(np.array([cell.removesuffix(".0") or None for cell in cells], dtype=object))
-        return codes.astype(np.int64), [f"#{label}" for label in labels]
+        return codes.astype(np.int64), [f"#{unescaped(label)}" for label in labels]
 
-    def _lose(self, rows: Mask | Indices | list[int], reason: str) -> None:
-        """Drop rows. A row keeps the first reason that it was given."""
-        code = self.reasons.setdefault(reason, len(self.reasons) + 1)
-        self.lost[rows] = np.where(self.lost[rows] == 0, code, self.lost[rows])
+    def _align(self, ids: Indices) -> None:
+        """Keep the rows of the chosen body's poses, and bring the other columns to them."""
+        others = dict.fromkeys(self.filter.numbers, False) | dict.fromkeys(self.filter.texts, True)
+        if self.label is not None:
+            own = np.array(self.table.texts(self.columns["body"][0]), dtype=object) == self.label
+            joined: JoinedTable | None = JoinedTable(self.table, self.clock, np.flatnonzero(own))
+        else:
+            joined = join(self.table, self.roles, self.clock, ids, others)
+        if joined is not None:
+            self.table, self.clock = joined, joined.stamps
+            self.filter = RowFilter(self.options.where, joined)
+            if self.orientation:
+                self.orientation.table = joined
+        self.report.rows = len(self.table)
 
-    def _sift(self, clock: Clock, values: dict[str, Floats], ids: Indices) -> Mask:
+    def _sift(self, values: dict[str, Floats], ids: Indices, original: Table) -> Mask:
         """Drop the rows that lack something, and return those that the filter leaves out."""
-        table, passes = self.table, self.filter.passes()
+        table, passes, lose = self.table, self.filter.passes(), self.losses.add
         blind = {column: ~np.isfinite(table.numbers(column)) for column in sorted(self.filter.numbers)}
         for row, fault in table.faults.items():
-            self._lose([row], fault)
+            lose([row], fault)
+        if isinstance(table, JoinedTable):
+            lose(table.early, "before the first value of a joined column", "filtered")
+            lose(table.stale, "a joined part of the state has a gap here")
         for column, rows in blind.items():
-            self._lose(rows & ~passes, f"no finite value in column {table.names[column]}")
-        filtered = ~passes & (self.lost == 0)
-        self._lose(~clock.known, "no time stamp")
+            lose(rows & ~passes, f"no finite value in column {table.names[column]}")
+        filtered = ~passes & self.losses.kept
+        lose(filtered, "does not meet where", "filtered")
+        lose(~self.clock.known, "no time stamp")
+        if "residual" in self.columns:
+            lose(self._numbers("residual")[:, 0] < 0, "the tracker lost the body")
         for role, value in values.items():
             for column, finite in zip(self.columns[role], np.isfinite(value).T, strict=True):
-                self._lose(~finite, f"no finite value in column {table.names[column]}")
-        if "trajectory" in self.columns:
-            self._lose(ids < 0, f"no value in column {table.labels(self.columns['trajectory'])}")
-        orientation = values[self.roles.orientation]
-        self._lose(self.orientation.is_blank(orientation), "the orientation is all zeros")
-        if (
-            isinstance(table, TextTable)
-            and table.unfinished
-            and self.orientation.is_off_group(orientation[-2:]).tolist() == [False, True]
-        ):
-            self._lose([len(table) - 1], "the file ends in the middle of this row")
-        self.lost[filtered] = 0
+                lose(~finite, f"no finite value in column {table.names[column]}")
+        lose(
+            ids < 0, f"no value in column {table.labels(self.columns.get('trajectory', self.columns.get('body', [])))}"
+        )
+        if self.orientation:
+            lose(self.orientation.is_blank(values[self.turn]), "the orientation is all zeros")
+            if (
+                isinstance(original, TextTable)
+                and original.unfinished
+                and table.lines[-1] == original.lines[-1]
+                and self.orientation.is_off_group(values[self.turn][-2:]).tolist() == [False, True]
+            ):
+                lose([len(table) - 1], "the file ends in the middle of this row")
         return filtered
 
-    def _nothing_left(self, filtered: Mask) -> DataError:
-        table = self.table
-        if len(table) < 2:
-            return DataError(f"{table.path}: the file has a single row; a trajectory needs two.")
-        counts = np.bincount(self.lost, minlength=2)[1:]
-        if filtered.sum() > counts.max():
-            where = " and ".join(self.options.where)
-            return DataError(f"{table.path}: where={where!r} leaves out {filtered.sum()} of {len(table)} rows.")
-        reason = list(self.reasons)[counts.argmax()]
-        fix = "Check max_gap and columns.trajectory." if "cuts" in reason else "Fill it in, or choose other columns."
-        return table.error(
-            (self.lost == counts.argmax() + 1).argmax(),
-            f"{reason}. That holds for {counts.max()} of {len(table)} rows, and no trajectory is left. {fix}",
-        )
+    def _resets(self) -> Mask:
+        """(rows,) where an estimator says that its estimate jumped."""
+        if "resets" not in self.columns or self.options.jumps == "keep":
+            return np.zeros(len(self.table), dtype=bool)
+        counts = self._numbers("resets")
+        changed = np.nan_to_num(np.abs(np.diff(counts, axis=0, prepend=counts[:1]))).sum(axis=1) > 0
+        for line in self.table.lines[changed & self.losses.kept].tolist():
+            self.report.events.append(Event("pose_jump", "the estimator was reset; cut here", line, line))
+        return changed
 
-    def _describe(self, clock: Clock, factors: dict[str, Floats], used: set[int]) -> None:
+    def _cut(self, breaks: Mask, ids: Indices) -> Pieces:
+        if self.losses.kept.sum() > 1:
+            pieces = cut(self.table, self.clock, self.losses.kept, breaks, ids, self.options.max_gap)
+            self.losses.add(pieces.lone, "a single sample between two cuts")
+            if len(pieces.rows):
+                return pieces
+        raise self.losses.nothing_left(self.options.where)
+
+    def _pose(self, values: dict[str, Floats], factors: dict[str, Floats], pieces: Pieces) -> Tensor:
+        """The rotations of the pieces' rows, body to world. The positions in ``values`` are made to match."""
+        rows, table = pieces.rows, self.table
+        if self.orientation is None:
+            return velocities.integrated(pieces.t, values["angular_velocity"][rows], pieces.first)
+        rotation = self.orientation.rotations(values[self.turn][rows], rows)
+        if isinstance(table, JoinedTable):
+            if earlier := table.earlier("orientation", self.columns[self.turn]):
+                before = earlier[0][rows] * factors[self.turn]
+                before = np.where(self.orientation.is_off_group(before)[:, None], values[self.turn][rows], before)
+                rotation = turned_on(rotation, self.orientation.rotations(before, rows), earlier[1][rows])
+            if earlier := table.earlier("position", self.columns.get("position", [])):
+                values["position"] += earlier[1][:, None] * (values["position"] - earlier[0] * factors["position"])
+        rotation = rotation.mT.contiguous() if self.options.invert else rotation
+        if self.options.invert == "pose" and "position" in values:
+            values["position"][rows] = -np.einsum("nij,nj->ni", rotation.numpy(), values["position"][rows])
+        return rotation
+
+    def _mend(
+        self, pieces: Pieces, rotation: Tensor, position: Floats | None, breaks: Mask, ids: Indices
+    ) -> tuple[Pieces, Tensor]:
+        """Cut again where the tracker failed."""
+        rows = pieces.rows
+        own = None if position is None else position[rows]
+        found = check_tracking(pieces.t, rotation.numpy(), own, pieces.first, self.table.lines[rows], self.options)
+        self.report.events += found.events + pieces.events
+        if not (found.cuts.any() or found.dropped.any()):
+            return replace(pieces, events=[]), rotation
+        self.losses.add(rows[found.dropped], "the pose is held or flipped", None)
+        breaks[rows[found.cuts | pieces.first]] = True
+        again, place = self._cut(breaks, ids), np.zeros(len(self.table), dtype=np.int64)
+        place[rows] = np.arange(len(rows))
+        return again, rotation[place[again.rows]]
+
+    def _describe(self, factors: dict[str, Floats], used: set[int]) -> None:
         table, recognised = self.table, self.report.recognised
-        recognised["time"] = clock.description
-        self.report.events += [Event("doubt", clock.doubt)] if clock.doubt else []
+        recognised["time"] = self.clock.description
+        if not self.orientation:
+            recognised["orientation"] = "integrated from the angular velocity, from the identity"
         for role, factor in factors.items():
-            notes = [self.orientation.description] if role == self.roles.orientation else []
+            notes = [self.orientation.description] if self.orientation and role == self.turn else []
             notes += [f"{self._frame(role)} frame"] if role in _FRAMES else []
             notes += ["times " + ", ".join(dict.fromkeys(f"{f:.6g}" for f in factor))] if (factor != 1).any() else []
-            key = "orientation" if role == self.roles.orientation else role.replace("_", " ")
+            key = "orientation" if role == self.turn else role.replace("_", " ")
             recognised[key] = table.labels(self.columns[role]) + (f" ({'; '.join(notes)})" if notes else "")
         recognised.setdefault("position", "none")
-        if "trajectory" in self.columns:
-            recognised["trajectory id"] = table.labels(self.columns["trajectory"])
+        if self.options.up:
+            recognised["vertical"] = f"{self.options.up} is up, also for training (the option up names another)"
+        for role, key in (("trajectory", "trajectory id"), ("body", "body name")):
+            if role in self.columns:
+                recognised[key] = table.labels(self.columns[role])
         if unused := [name for column, name in enumerate(table.names) if column not in used]:
             recognised["unused columns"] = listing(unused, 60)
 
-    def _log(self, filtered: Mask, pieces: Pieces) -> None:
-        """Report each run of rows that were lost for one reason, and the cuts."""
-        codes, lines, reasons = np.where(filtered, -1, self.lost), self.table.lines, list(self.reasons)
-        edges = np.concatenate([[0], np.flatnonzero(np.diff(codes)) + 1, [len(codes)]])
-        for start, stop in pairwise(edges.tolist()):
-            if code := codes[start]:
-                kind, message = ("filtered", "does not meet where") if code < 0 else ("dropped", reasons[code - 1])
-                self.report.events.append(Event(kind, message, int(lines[start]), int(lines[stop - 1])))
-        self.report.events += pieces.events
-        self.report.events.sort(key=lambda event: -1 if event.line is None else event.line)
+    def _log(self, pieces: Pieces) -> None:
+        doubts = [*self.roles.doubts, self.clock.doubt, *(self.orientation.doubts if self.orientation else ())]
+        events = [Event("doubt", doubt) for doubt in dict.fromkeys(doubts) if doubt]
+        events += self.report.events + self.losses.events() + pieces.events
+        self.report.events = sorted(events, key=lambda event: -1 if event.line is None else event.line)
         self.report.rate = float(1 / np.median(pieces.step))
 
     def _frame(self, role: str) -> str:
         return getattr(self.options, f"{role}_frame") or _FRAMES[role]
 
-    def _state(self, values: dict[str, Floats], pieces: Pieces) -> tuple[dict[str, Tensor], tuple[str, ...], Indices]:
-        """The tensors of all pieces end to end, the velocities that were estimated, and each row's warm-up."""
-        rotation = self.orientation.rotations(values.pop(self.roles.orientation), pieces.rows)
-        state = {role: torch.from_numpy(value) for role, value in {"t": pieces.t, **values}.items()}
-        state["rotation"] = rotation = rotation.mT.contiguous() if self.options.invert else rotation
-        if self.options.invert == "pose" and "position" in state:
-            state["position"] = -velocities.to_frame(state["position"], rotation, "body", "world")
-        possible = [role for role in _FRAMES if role == "angular_velocity" or "position" in state]
-        estimated = tuple(role for role in possible if role not in state)
+    def _has_unit(self, role: str) -> bool:
+        names = [self.table.names[column] for column in self.columns[role]]
+        return role in self.options.scale or any(name in self.options.scale or parse_name(name).unit for name in names)
 
-        def curve(role: str, rows: slice) -> Floats:
-            return state["position"][rows].numpy() if role == "velocity" else velocities.turning(rotation[rows])
+    def _check(self, rotation: Floats, state: dict[str, Floats], curves: dict[str, Floats], pieces: Pieces) -> None:
+        t, first, position = pieces.t, pieces.first, state.get("position")
+        if not self.orientation:
+            known = self._has_unit("angular_velocity")
+            doubts = [] if known else plausibility.check_gyroscope(state["angular_velocity"])
+        else:
+            for role in (role for role in curves if role in state):
+                sample = t, rotation, curves[role], state[role], first, self.table.lines[pieces.rows]
+                self.report.events += check_rates(role, self._frame(role), *sample)
+            unsure = None if position is None or self._has_unit("position") else position
+            doubts = plausibility.check_units(t, curves["angular_velocity"], unsure, first)
+            doubts += [] if self.options.up else plausibility.check_vertical(t, rotation, position, first)
+        self.report.events += [Event("doubt", doubt) for doubt in doubts]
 
-        longest = np.diff(pieces.bounds).argmax()
-        start, stop = pieces.bounds[longest : longest + 2].tolist()
-        start = max(start, (start + stop - _CHECKED) // 2)
-        rows = slice(start, min(stop, start + _CHECKED))
+    def _state(
+        self, rotation: Tensor, values: dict[str, Floats], pieces: Pieces
+    ) -> tuple[dict[str, Tensor], tuple[str, ...], Indices]:
+        """The tensors of all pieces end to end, the parts that were estimated, and each row's warm-up."""
+        curves = {"angular_velocity": velocities.turning(rotation)}
+        curves |= {"velocity": values["position"]} if "position" in values else {}
+        self._check(rotation.numpy(), values, curves, pieces)
+        arrays = {"t": pieces.t, "lines": self.table.lines[pieces.rows], **values}
+        state = {role: torch.from_numpy(value) for role, value in arrays.items()} | {"rotation": rotation}
         for role in (role for role in _FRAMES if role in state):
-            if role in possible:
-                sample = (pieces.t[rows], rotation[rows].numpy(), curve(role, rows), values[role][rows])
-                if advice := velocities.disagreement(role, *sample, self._frame(role)):
-                    self.report.events.append(Event("doubt", advice))
             state[role] = velocities.to_frame(state[role], rotation, self._frame(role), _FRAMES[role])
-        if not estimated:
-            return state, (), np.zeros(len(pieces.rows), dtype=np.int64)
+        if not (estimated := tuple(role for role in curves if role not in state)):
+            return state, () if self.orientation else ("rotation",), np.zeros(len(pieces.rows), dtype=np.int64)
         reach, age = velocities.look_back(pieces.step, self.options.velocity_window), pieces.age
-        curves = np.concatenate([curve(role, slice(None)) for role in estimated], axis=1)
-        slopes = np.full_like(curves, np.nan)
+        joined = np.concatenate([curves[role] for role in estimated], axis=1)
+        slopes = np.full_like(joined, np.nan)
         for count in np.unique(reach).tolist():
             ready = np.flatnonzero((reach == count) & (age >= count))
-            slopes[ready] = velocities.trailing_slopes(pieces.t, curves, ready, count)
+            slopes[ready] = velocities.trailing_slopes(pieces.t, joined, ready, count)
         for role, slope in zip(estimated, torch.from_numpy(slopes).split(3, dim=1), strict=True):
             state[role] = velocities.to_frame(slope, rotation, "world", _FRAMES[role])
             self.report.recognised[role.replace("_", " ")] = f"estimated from each pose and the {reach.max()} before it"

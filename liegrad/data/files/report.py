@@ -3,16 +3,30 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from liegrad.data.trajectory import Trajectory
 
-_HEADINGS = {
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+HEADINGS = {
     "dropped": "dropped rows",
     "gap": "gaps",
     "repeat": "repeated stamps",
     "jump": "jumps back",
+    "flip": "tracking flips",
+    "pose_jump": "jumps of the pose",
+    "held": "held poses",
+    "sensor": "contradicting sensor",
     "doubt": "to check",
     "filtered": "filtered out",
+}
+_OPTIONS = {
+    "flip": "jumps=keep reads them as they are",
+    "pose_jump": "jumps=keep reads them as they are",
+    "held": "held=keep reads them as they are",
+    "sensor": "leave the rows out with where, or estimate it from the poses with columns.{role}=null",
 }
 
 
@@ -21,9 +35,11 @@ class Event:
     """Something that happened to a run of rows, or to the whole file.
 
     Attributes:
-        kind: "dropped" or "filtered" rows; a cut at a "gap", a "repeat" or a "jump" back; or a "doubt".
+        kind: "dropped" or "filtered" rows; a cut where time has a "gap", a "repeat" or a "jump" back; a "flip", a
+            "pose_jump" or a "held" pose; a "sensor" that contradicts the poses; or a "doubt".
         message: the cause.
-        line: the first line concerned, counted from 1 (in an NPZ file the row, from 0). None for the whole file.
+        line: the first line concerned, counted from 1 (among arrays the row, from 0; in a bag the message of its
+            topic). None for the whole file.
         last_line: the last line concerned.
         step: at a cut, the seconds from the sample before.
     """
@@ -40,10 +56,12 @@ class FileReport:
     """One file.
 
     Attributes:
-        format: "tum", "euroc", "kitti", "csv" or "npz".
+        format: one of the values of the option `format`.
         rows: how many rows of data it has.
         rate: samples a second, from the median step.
         recognised: what was read from where, in words.
+        place: what the events count: "line", "row" or "message".
+        joined: the other files that columns were taken from.
     """
 
     path: Path
@@ -53,10 +71,12 @@ class FileReport:
     recognised: dict[str, str] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
     trajectories: list[Trajectory] = field(default_factory=list)
+    place: str = "line"
+    joined: list[Path] = field(default_factory=list)
 
     def warning(self) -> str:
         """The events that the user did not ask for, in a few lines. Empty if there are none."""
-        lines = [line for kind in _HEADINGS if kind != "filtered" for line in self._events(kind, 5)]
+        lines = [line for kind in HEADINGS if kind != "filtered" for line in self._events(kind, 5)]
         return "\n  ".join([f"{self.path}:", *lines]) if lines else ""
 
     def __str__(self) -> str:
@@ -71,7 +91,7 @@ class FileReport:
             "trajectories": f"{len(lengths)}, of {sizes} samples; {seconds:.6g} s in all",
         }
         lines = [f"{key + ':':<18}{value}" for key, value in facts.items()]
-        for kind, heading in _HEADINGS.items():
+        for kind, heading in HEADINGS.items():
             lines += self._events(kind, 20) or ([f"{heading + ':':<18}none"] if kind in ("dropped", "gap") else [])
         return "\n  ".join([str(self.path), *lines])
 
@@ -82,8 +102,8 @@ class FileReport:
         shown = events[:most]
         if kind == "gap" and len(events) > most:  # the longest matter most
             shown = sorted(events, key=lambda event: -(event.step or 0))[:most]
-        word = "row" if self.format == "npz" else "line"
-        lines = [f"{_HEADINGS[kind]}:"]
+        word, role = self.place, "angular_velocity" if "angular" in events[0].message else "velocity"
+        lines = [HEADINGS[kind] + (f" ({_OPTIONS[kind].format(role=role)}):" if kind in _OPTIONS else ":")]
         for event in shown:
             place = (
                 f"{word} {event.line}" if event.line == event.last_line else f"{word}s {event.line}-{event.last_line}"
@@ -101,22 +121,30 @@ class Report:
     Attributes:
         files: the files that were read.
         skipped: files of a folder that hold no poses, each with the reason.
+        held_out: what is wrong with the sets that training would hold out by default.
     """
 
     files: list[FileReport] = field(default_factory=list)
     skipped: dict[Path, str] = field(default_factory=dict)
+    held_out: list[str] = field(default_factory=list)
 
     @property
     def trajectories(self) -> list[Trajectory]:
         """What `read` returns."""
         return [trajectory for file in self.files for trajectory in file.trajectories]
 
+    def figure(self) -> "Figure":
+        """The recordings against their lines, with every event marked, as a Matplotlib figure."""
+        from liegrad.data.files.drawing import draw
+
+        return draw(self)
+
     def __str__(self) -> str:
         parts = [*map(str, self.files), *(f"Skipped {reason}" for reason in self.skipped.values())]
         if len(self.files) > 1:
             samples = sum(map(len, self.trajectories))
             parts.append(f"{len(self.files)} files, {len(self.trajectories)} trajectories, {samples} samples")
-        return "\n\n".join(parts)
+        return "\n\n".join([*parts, *(f"In training with the default split, {advice}" for advice in self.held_out)])
 
 
 def listing(names: Iterable[str], most: int = 16) -> str:

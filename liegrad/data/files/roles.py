@@ -1,18 +1,30 @@
 """Which columns hold the time, the orientation, the position and the rest."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from liegrad.data.errors import DataError, NoPosesError
-from liegrad.data.files.names import FRAME, SPLIT_TIME, TIME, TRAJECTORY, Match, has_orientation, matches, parse_name
+from liegrad.data.files.bodies import prefixed_bodies, undecided
+from liegrad.data.files.names import (
+    BODY,
+    FRAME,
+    SPLIT_TIME,
+    TIME,
+    TRAJECTORY,
+    Match,
+    has_orientation,
+    matches,
+    parse_name,
+)
 from liegrad.data.files.options import ORIENTATIONS, VECTORS, WIDTHS, Options
 from liegrad.data.files.report import listing
+from liegrad.data.files.streams import StreamTable
 from liegrad.data.files.table import Table
-from liegrad.data.files.text.cells import is_missing
 from liegrad.data.files.text.table import TextTable
 
-_TUM = ["timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw"]
-_KITTI = ["r11", "r12", "r13", "tx", "r21", "r22", "r23", "ty", "r31", "r32", "r33", "tz"]
+GYROSCOPE = "gyroscope"  # the orientation's role where it has to be integrated
+_SENSORS = re.compile("acc|mag|temp|press|baro|time|stamp|count|seq|^(arss|[am])[xyz]$|^t$")
 
 
 @dataclass
@@ -20,7 +32,8 @@ class Roles:
     """
     Attributes:
         format: the format that the file follows.
-        columns: role -> column indices. Besides the keys of the `columns` option there are "frame" and "inputs".
+        columns: role -> column indices. Besides the keys of the `columns` option there are "inputs", "body", and
+            those of `Table.bodies`.
         orientation: the role that holds the orientation.
         doubts: guesses that the user should check.
     """
@@ -31,83 +44,94 @@ class Roles:
     doubts: list[str] = field(default_factory=list)
 
 
-def assign_roles(table: Table, options: Options) -> Roles:
-    """Follow `options.columns`, and recognise the remaining roles by name."""
-    roles = Roles(_name_columns(table, options))
+def assign_roles(table: Table, options: Options, body: Mapping[str, list[int]], gyroscope: bool) -> Roles:
+    """Follow `options.columns`, then what is known of the body, and recognise the remaining roles by name.
+
+    Args:
+        gyroscope: whether an angular velocity will do where there is no orientation.
+    """
+    roles = Roles(table.format or "csv", doubts=list(table.doubts))
     wanted = [name for role in ORIENTATIONS for name in options.columns.get(role, ())]
-    if not has_orientation(table.names) and not any(map(table.find, wanted)):
-        raise _no_orientation(table, wanted)
+    stated = [role for role in ORIENTATIONS if role in body and role not in options.columns]
+    declined = (
+        any(role in options.columns for role in ORIENTATIONS) and not wanted and not _orientations(table, options)
+    )
+    named = not table.bodies and has_orientation(table.names) and not declined
+    if not (stated or named or any(map(table.find, wanted))):
+        rates = [] if wanted or not gyroscope else _gyroscope(table, options, body, declined, roles.doubts)
+        if not rates:
+            raise _no_orientation(table, wanted)
+        roles.orientation, roles.columns[GYROSCOPE] = GYROSCOPE, rates
+        options = replace(options, columns={**options.columns, "position": (), "velocity": ()})
+        body = {**body, "angular_velocity": rates}
     for role, names in options.columns.items():
-        found = [column for name in names for column in table.require(name, f"columns.{role}")]
-        if names and (len(found) not in WIDTHS[role] or len(set(found)) < len(found)):
-            raise DataError(
-                f"{table.path}: columns.{role} takes {WIDTHS[role][0]} different columns, not [{table.labels(found)}]."
-            )
-        if found:
+        if found := _named_columns(table, options, role, names, body):
             roles.columns[role] = found
-    prefix = _find_orientation(table, options, roles)
+    known = [role for role in body if role not in options.columns and role not in ORIENTATIONS]
+    roles.columns |= {role: body[role] for role in (*known, *([] if wanted else stated[:1]))}
+    prefix = "" if roles.orientation else _find_orientation(table, options, roles)
     if len(matrix := roles.columns.get("matrix", [])) > 9:  # [R | p] by rows
         roles.columns["matrix"] = [matrix[4 * i + j] for i in range(3) for j in range(3)]
         if "position" not in options.columns:
             roles.columns["position"] = matrix[3:12:4]
     inputs = [column for name in options.inputs for column in table.require(name, "inputs")]
     for role in VECTORS:
-        if role not in options.columns and role not in roles.columns:
+        if role not in options.columns and role not in roles.columns and not (table.bodies and body):
             _find_vector(table, roles, role, prefix, inputs)
-    _find_scalars(table, options, roles)
+        if role not in options.columns and role in table.offered and not set(table.offered[role]) & set(inputs):
+            roles.columns.setdefault(role, table.offered[role])
+    if not isinstance(table, StreamTable) or options.columns.get("time"):
+        find_clock(table, options, roles)
+    _find_ids(table, options, roles)
     if inputs:
         roles.columns["inputs"] = list(dict.fromkeys(inputs))
     return roles
 
 
-def _name_columns(table: Table, options: Options) -> str:
-    """Give names to columns that are known by their place, and return the format."""
-    if options.names:
-        table.rename(options.names)
-    if not isinstance(table, TextTable):
-        return "npz"
-    spaced, width = table.layout.delimiter in " \t", len(table.names)
-    if options.names or any(options.columns.get(role) for role in ORIENTATIONS) or has_orientation(table.names):
-        keys = [parse_name(name).key for name in table.names]
-        return options.format or ("euroc" if "qrsw" in keys else "tum" if spaced and keys == _TUM else "csv")
-    format, order = options.format, options.quaternion_order
-    if format in (None, "csv") and table.named:
-        return "csv"
-    if format == "kitti" or (format is None and width == 12):
-        if width != 12:
-            raise DataError(f"{table.path}: KITTI has 12 numbers a row, but this file has {width}. Set names.")
-        table.rename(_KITTI)
-        return "kitti"
-    if format in (None, "csv"):
-        first = next((cell for cell in table.peek(0) if not is_missing(cell)), "")
-        nanoseconds = bool(re.fullmatch(r"\d{18,19}([.,]0*)?|\d(\D\d{3}){6}|\d[.,]\d+[eE]\+?1[78]", first))
-        if width != 8 and not (width == 17 and nanoseconds):
-            return "csv"
-        if spaced and not nanoseconds:
-            format = "tum"
-        elif table.layout.delimiter == "," and nanoseconds:
-            format = "euroc"
-        elif not order:
-            raise table.error(
-                0,
-                "the quaternion's order cannot be known: the file has no header, and is neither TUM (spaces, seconds, "
-                "xyzw) nor EuRoC (commas, nanoseconds, wxyz). Set quaternion_order to xyzw or wxyz.",
-            )
-        else:
-            format = "csv"
-    if width < 8:
-        raise DataError(f"{table.path}: {format} has 8 numbers a row, but this file has {width}. Set names.")
-    usual = "wxyz" if format == "euroc" else "xyzw"
-    mentioned = re.search(r"(?:w.{0,4}x.{0,4}y.{0,4}z|x.{0,4}y.{0,4}z.{0,4}w)(?!.{0,4}x)", table.preamble.lower())
-    if not order and not options.format and mentioned and mentioned[0].startswith("w") != (usual == "wxyz"):
+def body_column(table: Table) -> int | None:
+    """The column that tells which body a row is of."""
+    keys = [parse_name(name).key for name in table.names]
+    found = (i for i, key in enumerate(keys) if key in BODY or key.endswith(BODY[0]))
+    return None if isinstance(table, StreamTable) else next(found, None)
+
+
+def _named_columns(
+    table: Table, options: Options, role: str, names: tuple[str, ...], body: Mapping[str, list[int]]
+) -> list[int]:
+    found = [column for name in names for column in table.require(name, f"columns.{role}")]
+    if names and (len(found) not in WIDTHS[role] or len(set(found)) < len(found)):
         raise DataError(
-            f"{table.path}: the layout implies the quaternion order {usual}, but the text above the data says "
-            f"{mentioned[0]!r}. Set quaternion_order to xyzw or wxyz."
+            f"{table.path}: columns.{role} takes {WIDTHS[role][0]} different columns, not [{table.labels(found)}]."
         )
-    names = [*_TUM[:4], *(f"q{axis}" for axis in order or usual)]
-    names += ["vx", "vy", "vz"] if width == 17 or (format == "euroc" and width >= 11) else []
-    table.rename(names + [str(i + 1) for i in range(len(names), width)])
-    return format
+    # The format, or the indices in a glob's names, know a matrix's order. With invert, the user has allowed for it.
+    if role == "matrix" and not options.invert:
+        orders = [body.get(role, []), *(match.found for match in matches(role, table.names) if len(names) == 1)]
+        return next((order for order in orders if sorted(order) == sorted(found)), found)
+    return found
+
+
+def _gyroscope(
+    table: Table, options: Options, body: Mapping[str, list[int]], declined: bool, doubts: list[str]
+) -> list[int]:
+    """The columns of an angular velocity, unless the others suggest a pose that was not recognised."""
+    role = "angular_velocity"
+    if role in options.columns:
+        return _named_columns(table, options, role, options.columns[role], body)
+    if table.bodies:
+        return body.get(role, [])
+    whole = [match for match in matches(role, table.names) if not match.absent and match.prefix not in ("b", "bias")]
+    taken = {column for match in whole for column in match.found}
+    taken |= {column for name in options.inputs for column in table.find(name)}
+    rest = [name for i, name in enumerate(table.names) if i not in taken and not _SENSORS.search(parse_name(name).key)]
+    if not whole or (not declined and any(not match.absent for match in matches("position", rest))):
+        return []
+    found = _only(table, [match for match in whole if match.prefix == whole[0].prefix or whole[0].prefix]).found
+    if len(rest) >= 3 and not declined:
+        doubts.append(
+            f"no orientation was found, so the gyroscope is integrated. If one is among {listing(rest)}, name it in "
+            "columns; if not, set columns.quaternion to null."
+        )
+    return found
 
 
 def _no_orientation(table: Table, wanted: list[str]) -> DataError:
@@ -134,9 +158,13 @@ def _find_orientation(table: Table, options: Options, roles: Roles) -> str:
         roles.orientation = given[0]
         same = (m for m in matches(given[0], table.names) if set(m.found) == set(roles.columns[given[0]]))
         return min((match.prefix for match in same), key=len, default="")
-    found = [match for role in ORIENTATIONS if role not in options.columns for match in matches(role, table.names)]
+    found = _orientations(table, options)
     # Three of x, y, z, w are a quaternion that lacks a column, unless their stem also names vectors.
     whole = [match for match in found if not match.absent and not any(_extends(other, match) for other in found)]
+    if whole and all(match.prefix for match in whole):
+        bodies = prefixed_bodies(table.names)
+        if sum(whole[0].role in body for body in bodies.values()) > 1:
+            raise DataError(f"{undecided(table.path, bodies)} Or name one's columns in columns.{whole[0].role}.")
     whole = [match for match in whole if not match.prefix] or whole
     if not whole:
         near = [match for match in found if len(match.absent) == 1 and len(match.found) >= 3 and match.stem]
@@ -162,6 +190,18 @@ def _find_orientation(table: Table, options: Options, roles: Roles) -> str:
             roles.columns["position"] = [keys.index(key) for key in last]
     roles.orientation, roles.columns[role] = role, columns
     return best.prefix
+
+
+def _orientations(table: Table, options: Options) -> list[Match]:
+    """The sets of columns that could be the orientation. Four of Rot[0] to Rot[8] are no quaternion."""
+    keys = {parse_name(name).key for name in table.names}
+    found = (match for role in ORIENTATIONS if role not in options.columns for match in matches(role, table.names))
+    numbered = ("0123", "1234")
+    return [
+        match
+        for match in found
+        if len(match.found) > 2 and not (match.endings in numbered and f"{match.prefix}{match.stem}8" in keys)
+    ]
 
 
 def _could_be_euler(match: Match) -> bool:
@@ -220,13 +260,25 @@ def _find_vector(table: Table, roles: Roles, role: str, prefix: str, inputs: lis
         )
 
 
-def _find_scalars(table: Table, options: Options, roles: Roles) -> None:
+def _find_ids(table: Table, options: Options, roles: Roles) -> None:
+    if "trajectory" not in options.columns:
+        _find_scalar(table, roles, "trajectory", TRAJECTORY)
+    if (column := body_column(table)) is not None and (options.body or "trajectory" not in options.columns):
+        roles.columns["body"] = [column]
+
+
+def _find_scalar(table: Table, roles: Roles, role: str, known: tuple[str, ...]) -> None:
     keys = [parse_name(name).key for name in table.names]
-    for role, known in {"time": TIME, "frame": FRAME, "trajectory": TRAJECTORY}.items():
-        if role not in options.columns and (key := next((key for key in known if key in keys), None)):
-            roles.columns[role] = [keys.index(key)]
-            _refuse_twins(table, roles.columns[role])
+    if role not in roles.columns and (key := next((key for key in known if key in keys), None)):
+        roles.columns[role] = [keys.index(key)]
+        _refuse_twins(table, roles.columns[role])
+
+
+def find_clock(table: Table, options: Options, roles: Roles) -> None:
+    """Fill in the time, or the frame if there is a rate."""
+    _find_scalar(table, roles, "frame", FRAME)
     if "time" not in options.columns:
+        _find_scalar(table, roles, "time", TIME)
         plain = [re.sub(r"[\W_]", "", name.casefold()) for name in table.names]
         for stem in ("", "stamp", "headerstamp", "time"):
             for pair in SPLIT_TIME:

@@ -1,14 +1,17 @@
 """Named columns of any origin, with the line that each row came from."""
 
 import fnmatch
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from liegrad.data.errors import DataError
+from liegrad.data.errors import DataError, MissingColumnError
 from liegrad.data.files.names import fold, parse_name
 from liegrad.data.files.options import suggestion
 from liegrad.data.files.report import listing
@@ -16,6 +19,31 @@ from liegrad.data.files.report import listing
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+
+
+@dataclass
+class Clock:
+    """
+    Attributes:
+        ticks: (rows,) int64 nanoseconds where the stamps are large, else float64 seconds.
+        known: (rows,) false where a row has no stamp.
+        description: where the stamps came from, in words.
+        doubt: a guess that the user should check.
+    """
+
+    ticks: NDArray[np.int64] | Floats
+    known: Mask
+    description: str
+    doubt: str | None = None
+
+    @property
+    def per_second(self) -> float:
+        return 1e9 if self.ticks.dtype.kind == "i" else 1.0
+
+    def nanoseconds(self, rows: Indices | Mask) -> Indices:
+        """The stamps of these rows, which must be known."""
+        ticks = self.ticks[rows]
+        return (ticks if ticks.dtype.kind == "i" else np.round(ticks * 1e9)).astype(np.int64)
 
 
 class Table(ABC):
@@ -27,16 +55,29 @@ class Table(ABC):
         arrays: names that stand for several columns.
         faults: row -> why it could not be read.
         description: the encoding, delimiter and so on, in words.
+        format: the format's name. None until the columns of a text file have been looked at.
+        stated: values of options that the file's header or its format give. The user's own come first.
+        bodies: name -> role -> columns, where the format knows them. Three roles are no options: "frame" counts samples
+            at the rate, "residual" is negative where the body was lost, and "resets" change where an estimate jumped.
+        offered: role -> columns of a joined file, which are taken if the poses' own have none.
+        wrap: the count at which "frame" starts again from 0.
+        doubts: guesses that the user should check.
     """
 
     place = "line"
     decimal = "."
+    format: str | None = None
+    wrap: float | None = None
     advice = ""  # added to the message about an absent column
 
     def __init__(self, path: Path, names: list[str], lines: Indices, named: bool, description: str) -> None:
         self.path, self.names, self.lines, self.named, self.description = path, names, lines, named, description
         self.arrays: dict[str, list[int]] = {}
         self.faults: dict[int, str] = {}
+        self.stated: dict[str, Any] = {}
+        self.bodies: dict[str, dict[str, list[int]]] = {}
+        self.offered: dict[str, list[int]] = {}
+        self.doubts: list[str] = []
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -52,6 +93,18 @@ class Table(ABC):
     @abstractmethod
     def texts(self, column: int) -> list[str]:
         """Each row's cell, trimmed."""
+
+    def clock(self) -> Clock | None:
+        """The stamps of the loaded rows, if the format keeps them apart from the columns."""
+        return None
+
+    def rows_of(self, column: int) -> Mask | None:
+        """(rows,) where the column's own topic or file has a sample. None if the table is all of one."""
+        return None
+
+    def blanks(self, rows: int) -> Mask:
+        """(at most rows, columns) which cells of the first rows are empty."""
+        return np.zeros((0, len(self.names)), dtype=bool)
 
     def error(self, row: int | np.integer, message: str) -> DataError:
         """An error that points at a row."""
@@ -80,15 +133,26 @@ class Table(ABC):
                     )
                 return found
             if form is fold and set(name) & set("*?"):
-                return [i for i, own in enumerate(self.names) if fnmatch.fnmatchcase(fold(own), fold(name))]
-        return []
+                pattern = re.sub(r"\[(?=[*?]\])", "[[]", fold(name))  # output[*] means the brackets
+                found = [i for i, own in enumerate(self.names) if fnmatch.fnmatchcase(fold(own), pattern)]
+                return found or self._within(name)
+        return self._within(name)
+
+    def _within(self, name: str) -> list[int]:
+        """The columns that ``name`` stands for in the one group, topic or joined file that has it."""
+        arrays = [columns for key, columns in self.arrays.items() if key.endswith(f"/{name}")]
+        if len(arrays) == 1:
+            return arrays[0]
+        tails = {i: own.rpartition("/") for i, own in enumerate(self.names)}
+        found = [i for i, (_, _, tail) in tails.items() if fnmatch.fnmatchcase(fold(tail), fold(name)) or tail == name]
+        return found if len({tails[i][0] for i in found}) == 1 else []
 
     def require(self, name: str, option: str) -> list[int]:
         """As `find`, but an absent column is an error that names the option which asked for it."""
         if found := self.find(name):
             return found
         hint = f" Several names go in brackets: [{name}]." if "," in name else suggestion(name, self.names)
-        raise DataError(
+        raise MissingColumnError(
             f"{self.path}: no column {name!r}, which {option} asks for.{hint} "
             f"The columns are {listing(self.names, 8 if hint else 60)}.{self.advice}"
         )

@@ -1,4 +1,4 @@
-"""Velocities from poses, using the past alone.
+"""Velocities from poses, and orientations from a gyroscope, using the past alone.
 
 The turns between neighbouring samples, log(R_k R_{k-1}ᵀ), add up to a curve Θ in the world frame whose
 derivative is the angular velocity. A parabola is fitted to the latest samples of Θ, or of the position, at their true
@@ -6,11 +6,13 @@ times, and its slope is taken at the newest one. That is exact for a steady turn
 otherwise, and averages out noise, which cancels from one turn to the next.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from liegrad.data.files.table import Floats, Indices
+from liegrad.data.files.table import Floats, Indices, Mask
 from liegrad.groups import SO3
 
 WINDOW = 0.08  # seconds
@@ -50,32 +52,17 @@ def trailing_slopes(t: Floats, curve: Floats, rows: Indices, reach: int) -> Floa
     return slopes
 
 
-def disagreement(role: str, t: Floats, rotation: Floats, curve: Floats, recorded: Floats, frame: str) -> str | None:
-    """Advice if recorded velocities (N, 3) would match the poses far better in the other frame, or at another scale.
-
-    `curve` is the position or Θ. Both sides are compared over stretches of a tenth of a second or so.
-    """
-    stride = int(np.clip(0.1 / np.median(np.diff(t)), 1, max(1, len(t) // 8)))
-    moved = np.diff(curve[::stride], axis=0)
-    if len(moved) < 5 or not (size := np.linalg.norm(moved)) > 1e-6:
-        return None
-    integrals = {}
-    for name, world in {"world": recorded, "body": np.einsum("nij,nj->ni", rotation, recorded)}.items():
-        steps = (world[1:] + world[:-1]) / 2 * np.diff(t)[:, None]
-        integrals[name] = np.diff(np.concatenate([np.zeros((1, 3)), steps.cumsum(axis=0)])[::stride], axis=0)
-    errors = {name: np.linalg.norm(integral - moved) / size for name, integral in integrals.items()}
-    other = "body" if frame == "world" else "world"
-    if errors[frame] > 0.1 and errors[other] < errors[frame] / 3:
-        return f"the recorded {role} fits the poses only in the {other} frame. Set {role}_frame to {other}."
-    if not recorded.any():
-        return f"the recorded {role} is zero throughout, though the body moves. Set columns.{role} to null."
-    for integral in integrals.values():
-        ratio = np.vdot(integral, moved) / size**2
-        if not 0.5 < ratio < 2 and np.linalg.norm(integral - ratio * moved) < 0.3 * abs(ratio) * size:
-            return (
-                f"the recorded {role} is {ratio:.3g} times what the poses imply. Check time_unit, or set scale.{role}."
-            )
-    return None
+def integrated(t: Floats, rates: Floats, first: Mask) -> Tensor:
+    """(N, 3, 3) from body rates (N, 3) by the trapezoidal rule, starting from the identity at each ``first``."""
+    steps = (rates + np.roll(rates, 1, axis=0)) / 2 * (np.diff(t, prepend=0) * ~first)[:, None]
+    side = math.isqrt(len(t)) + 1  # a running product along each row of a square, and then down it
+    turns = SO3().exp(torch.from_numpy(np.pad(steps, ((0, side**2 - len(t)), (0, 0))))).view(side, side, 3, 3)
+    for k in range(1, side):
+        turns[:, k] = turns[:, k - 1] @ turns[:, k]
+    for k in range(1, side):
+        turns[k] = turns[k - 1, -1] @ turns[k]
+    total = turns.view(-1, 3, 3)[: len(t)]
+    return total[np.flatnonzero(first)[first.cumsum() - 1]].mT @ total
 
 
 def to_frame(vectors: Tensor, rotation: Tensor, current: str, wanted: str) -> Tensor:

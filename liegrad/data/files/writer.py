@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 from liegrad.data.errors import DataError
+from liegrad.data.files.text.cells import escaped
 from liegrad.data.trajectory import Trajectory
 from liegrad.groups import to_quaternion
 
@@ -30,7 +31,8 @@ def write(
     Args:
         format: "csv" or "tum"; by default ".csv" is CSV, and ".txt" and ".tum" are TUM. CSV holds velocities (unless
             some are NaN), inputs and, for several trajectories, their names. TUM holds poses alone, with zeros for an
-            absent position, and its trajectories must not overlap in time.
+            absent position, and its trajectories must not overlap in time. Several bodies stand side by side in a CSV,
+            as "body/x" and so on. Text that a spreadsheet would take for a formula gets an apostrophe before it.
         overwrite: whether an existing file may be replaced.
     """
     path = Path(os.path.expanduser(path))
@@ -44,8 +46,8 @@ def write(
     if os.path.lexists(path) and not overwrite:
         raise DataError(f"{path} exists already. Choose another name, or ask to overwrite it.")
     for piece in pieces:
-        if piece.rotation.ndim != 3:
-            raise DataError(f"{path}: {piece.name} has several bodies. Write a trajectory for each.")
+        if piece.rotation.ndim != 3 and format == "tum":
+            raise DataError(f"{path}: {piece.name} has several bodies, which TUM cannot hold. Write a .csv file.")
         for key in ("t", "rotation", "position"):
             if (values := getattr(piece, key)) is not None and not values.isfinite().all():
                 sample = int((~values.isfinite()).nonzero()[0, 0])
@@ -71,7 +73,8 @@ def _rows(piece: Trajectory, keys: list[str]) -> Iterator[list[object]]:
     blocks = [torch.zeros(len(piece), 3) if block is None else block for block in blocks]
     blocks = [block.detach().cpu().double() for block in blocks]
     blocks[keys.index("rotation")] = to_quaternion(blocks[keys.index("rotation")], order="xyzw")
-    for stamp, values in zip(piece.stamps_ns.tolist(), torch.cat(blocks, dim=1).tolist(), strict=True):
+    numbers = torch.cat([block.flatten(1) for block in blocks], dim=1)
+    for stamp, values in zip(piece.stamps_ns.tolist(), numbers.tolist(), strict=True):
         yield [f"{'-' * (stamp < 0)}{abs(stamp) // 10**9}.{abs(stamp) % 10**9:09d}", *values]
 
 
@@ -88,12 +91,23 @@ def _tum_rows(path: Path, pieces: list[Trajectory]) -> Iterator[list[object]]:
         yield from _rows(piece, ["position", "rotation"])
 
 
+def _bodies(piece: Trajectory) -> tuple[str, ...]:
+    """What the names of each body's columns start with."""
+    if piece.rotation.ndim == 3:
+        return ("",)
+    numbered = (f"body{k + 1}" for k in range(piece.rotation.shape[1:-2].numel()))
+    return tuple(f"{name}/" for name in piece.body_names or numbered)
+
+
 def _csv_rows(path: Path, pieces: list[Trajectory]) -> Iterator[list[object]]:
-    if len({(piece.position is None, piece.input_names if piece.inputs is not None else ()) for piece in pieces}) > 1:
-        raise DataError(f"{path}: the trajectories differ in having a position, or in their inputs. Write a file each.")
+    kinds = {(one.position is None, one.input_names if one.inputs is not None else (), _bodies(one)) for one in pieces}
+    if len(kinds) > 1:
+        raise DataError(
+            f"{path}: the trajectories differ in having a position, in their inputs or their bodies. Write a file each."
+        )
     names = {"position": _VECTORS["position"], "rotation": _POSE} | _VECTORS
     names = {
-        key: value
+        key: [prefix + name for prefix in _bodies(pieces[0]) for name in value]
         for key, value in names.items()
         if all(getattr(piece, key) is not None and getattr(piece, key).isfinite().all() for piece in pieces)
     }
@@ -101,7 +115,7 @@ def _csv_rows(path: Path, pieces: list[Trajectory]) -> Iterator[list[object]]:
         taken = {"t", "time", "time_s", "trajectory", *_POSE, *(name for value in _VECTORS.values() for name in value)}
         names["inputs"] = [f"input_{name}" if name.lower() in taken else name for name in pieces[0].input_names]
     several, distinct = len(pieces) > 1, len({piece.name for piece in pieces}) == len(pieces)
-    yield [*["trajectory"] * several, "time_s", *(name for value in names.values() for name in value)]
+    yield [*["trajectory"] * several, "time_s", *(escaped(name) for value in names.values() for name in value)]
     for index, piece in enumerate(pieces):
         label = (piece.name if distinct else f"{piece.name}:{index + 1}").lstrip("#%/")  # those start a comment
-        yield from ([*[label] * several, *row] for row in _rows(piece, list(names)))
+        yield from ([*[escaped(label)] * several, *row] for row in _rows(piece, list(names)))

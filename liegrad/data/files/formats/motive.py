@@ -1,36 +1,44 @@
-"""The header of OptiTrack Motive's CSV export, which spreads a column's name and unit over several rows."""
+"""OptiTrack Motive's CSV export, which spreads a column's name and unit over several rows. Its y axis is up."""
 
-from collections.abc import Sequence
-
+from liegrad.data.files.table import Table
+from liegrad.data.files.text.export import Export
 from liegrad.data.files.units import unit_of
 
-HEADER_LINES = 12
 
-
-def motive_header(rows: Sequence[list[str]]) -> tuple[list[str], int] | None:
-    """The column names and the index of the first line of data, from the cells of a file's first lines.
-
-    The first line holds settings. Above the row that starts with "Frame" stand each column's type, asset, id and
-    quantity. None if the file is not such an export.
-    """
-    last = next((i for i, row in enumerate(rows) if row[:1] == ["Frame"]), 0)
-    if last < 3 or rows[0][:1] != ["Format Version"]:
+def table(export: Export) -> Table | None:
+    """The first line holds settings. Above the names stand each column's type, asset, id and quantity."""
+    if (top := export.find(r"^\W*Format Version¦")) is None:
         return None
-    settings = dict(zip(rows[0][::2], rows[0][1::2], strict=False))
-    width = len(rows[last])
-    above = [(row + [""] * width)[:width] for row in rows[1:last] if any(row)]
+    if (last := export.find(r"^\W*Frame¦", top, top + 24)) is None:
+        return None
+    export.delimit(last)
+    axes, cells = export.cells(last), export.cells(top)
+    above = [(row + [""] * len(axes))[: len(axes)] for row in map(export.cells, range(top + 1, last)) if any(row)]
     if not above:
         return None
-    assets = next((row for row in above if "Name" in row[:2]), above[1] if len(above) > 3 else [""] * width)
-    length = unit_of(settings.get("Length Units", ""))
-    euler = sorted(settings.get("Rotation Type", "")) == ["X", "Y", "Z"]
+    settings = {key.casefold(): value for key, value in zip(cells[::2], cells[1::2], strict=False)}
+    named = (row for row in above if "name" in map(str.casefold, row[:2]))
+    assets, quantities = next(named, above[1] if len(above) > 3 else [""] * len(axes)), above[-1]
+    length = unit_of(settings.get("length units", ""))
+    euler = sorted(settings.get("rotation type", "").upper()) == ["X", "Y", "Z"]
+    roles = {"rotation": "euler" if euler else "quaternion", "position": "position"}
 
     def name(quantity: str, axis: str) -> str:
-        if quantity == "Rotation" and euler:
+        role = roles.get(quantity.casefold())
+        if role == "euler":
             return f"Euler {axis} [deg]"
-        return f"{quantity} {axis}".strip() + (f" [{length}]" if quantity == "Position" and length else "")
+        return f"{quantity} {axis}".strip() + (f" [{length}]" if role == "position" and length else "")
 
-    names = list(map(name, above[-1][2:], rows[last][2:]))
+    names = list(map(name, quantities[2:], axes[2:]))
     if len(set(filter(None, names))) < sum(map(bool, names)):  # several bodies, or a body and its markers
         names = [own and f"{asset} {own}".strip() for asset, own in zip(assets[2:], names, strict=True)]
-    return [*rows[last][:2], *names], last + 1
+    found = export.table([*axes[:2], *names], last + 1)
+    bodies: dict[str, dict[str, list[int]]] = {}
+    for cell in range(2, len(axes)):
+        if role := roles.get(quantities[cell].casefold()):
+            columns = bodies.setdefault(assets[cell], {}).setdefault(role, [])
+            if len(columns) < (4 if role == "quaternion" else 3):
+                columns.append(found.column(cell))
+    found.bodies = {asset: columns for asset, columns in bodies.items() if roles["rotation"] in columns}
+    found.stated = {"up": "+y"}
+    return found

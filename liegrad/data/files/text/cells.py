@@ -10,6 +10,7 @@ _MISSING = re.compile(
     rf"|[-+]?(?:nan(?:\(\w*\))?|inf|infinity|1\.#\w+)|na|n/a|nat|<na>|null|none|-+|\?|#{{3,}}|{_SHEET_ERROR}", re.I
 )
 _COMMENT = re.compile(rf"\s*(?!{_SHEET_ERROR}|#{{3,}}[,;\t])(?:\"?#|%|//|```)")
+_FORMULA = re.compile(r"'*(?:\s*[-+=@＝＋－＠]|[\t\r\n])")
 _SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?")
 
 
@@ -26,6 +27,16 @@ def is_missing(cell: str) -> bool:
 def is_comment(line: str) -> bool:
     """Whether the line is a comment. A spreadsheet's '#N/A' at the start of a row is not."""
     return _COMMENT.match(line) is not None
+
+
+def escaped(text: str) -> str:
+    """The cell that a spreadsheet shows as this text, and does not take for a formula."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def unescaped(cell: str) -> str:
+    """The inverse of `escaped`."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
 def plain_number(cell: str, decimal: str) -> str | None:

@@ -4,9 +4,9 @@ import codecs
 import re
 from pathlib import Path
 
-from liegrad.data.errors import DataError, MissingFileError, NoPosesError
+from liegrad.data.errors import DataError, NoPosesError
+from liegrad.data.files.contents import read_bytes
 
-SIZE_LIMIT = 2**30
 _MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -15,39 +15,16 @@ _MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
+    b"PK\x03\x04": "a zip archive, or a spreadsheet that is not .xlsx. Unpack it, or save it as .xlsx or CSV",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted spreadsheet. Save it as .xlsx or CSV",
+    b"SQLite format 3": "an SQLite database. If it is a ROS 2 bag, end its name in .db3",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it, or give the folder of the bag that it belongs to",
     b"\x1f\x8b": "compressed with gzip. Unpack it",
     b"\x93NUMPY": "a single NumPy array. Save named arrays with numpy.savez",
-    b"#ROSBAG": "a ROS bag. Export the pose topic as CSV",
-    b"\x89MCAP": "a ROS bag. Export the pose topic as CSV",
 }
 # NUL becomes a space and is not removed: a block of them, left by a crash, must not glue two numbers into one.
 _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\0": " ", "\x1a": "", "\x1f": " ", "−": "-"}
 _LOOKALIKES |= dict.fromkeys("\u00a0\u2009\u202f\u3000", " ") | dict.fromkeys("\ufeff\u200b", "")
-
-
-def check_size(path: Path, size: int) -> None:
-    """Refuse a file whose contents take more than `SIZE_LIMIT` bytes."""
-    if size > SIZE_LIMIT:
-        raise DataError(
-            f"{path}: {size / 2**30:.2f} GiB of data is over the limit of {SIZE_LIMIT / 2**30:g} GiB a file. "
-            "Split it into several files in one folder, or leave out columns."
-        )
-
-
-def read_bytes(path: Path) -> bytes:
-    """A file's contents, within the size limit."""
-    try:
-        check_size(path, size := path.stat().st_size)
-        with path.open("rb") as file:
-            data = file.read(size or SIZE_LIMIT + 1)  # a pipe has no size
-    except FileNotFoundError:
-        raise MissingFileError(f"{path}: no such file.") from None
-    except OSError as error:
-        raise DataError(f"{path}: cannot be opened ({error.strerror}).") from None
-    check_size(path, len(data))
-    return data
 
 
 def read_lines(path: Path, encoding: str | None) -> tuple[list[str], str]:
@@ -70,7 +47,7 @@ def read_lines(path: Path, encoding: str | None) -> tuple[list[str], str]:
         text, name = "\n".join(map(_decode_line, data.splitlines())), "not UTF-8, read as Latin-1"
         text += "\n" * data.endswith((b"\n", b"\r"))
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:4096])) > len(text[:4096]) / 50:
-        raise NoPosesError(f"{path}: this is a binary file. Export it as CSV, TUM or NPZ.")
+        raise NoPosesError(f"{path}: this is a binary file of an unknown format. Export it as CSV.")
     for old, new in _LOOKALIKES.items():
         text = text.replace(old, new)
     if "\x1b" in text:  # colours, in a log copied from a terminal

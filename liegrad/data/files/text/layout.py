@@ -8,8 +8,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from liegrad.data.errors import DataError, NoPosesError
-from liegrad.data.files.formats.motive import HEADER_LINES, motive_header
-from liegrad.data.files.names import fold, has_orientation, has_position, parse_name
+from liegrad.data.files.names import fold, has_orientation, has_vector, parse_name
 from liegrad.data.files.options import Options
 from liegrad.data.files.text.cells import is_comment, is_missing, is_number
 from liegrad.data.files.units import unit_of
@@ -73,18 +72,16 @@ def find_layout(path: Path, lines: list[str], options: Options) -> Layout:
     least = numeric[-1] + 1
     head = lines[:_LONGEST_PREAMBLE]
     first = next((i for i, line in enumerate(head) if _is_data(line, delimiter, numeric)), len(head))
-    if exported := motive_header([split(line[:100_000], delimiter) for line in lines[:HEADER_LINES]]):
-        first = exported[1]
     if first == len(lines):
         raise _no_table(path, lines, sample)
     top = [split(line, delimiter)[0] for line in lines[first : first + 5] if _is_data(line, delimiter, numeric)]
     counted = all(cell.isdecimal() and len(cell) < 10 for cell in top) and len(top) > 1
     counted = counted and [int(cell) - int(top[0]) for cell in top] == list(range(len(top)))
-    header, start = exported or _header(path, lines[:first], delimiter, width, least, counted, options)
+    header, start = _header(path, lines[:first], delimiter, width, least, counted, options)
     width = max(width, len(header))
     blank = frozenset(i for i in range(width) if i >= len(columns) or not any(columns[i]))
     header += [""] * (width - len(header)) if header else []
-    decimal = options.decimal or _decimal(rows)
+    decimal = options.decimal or decimal_mark(rows)
     return Layout(delimiter, decimal, start, width, least, header, blank, counted)
 
 
@@ -128,7 +125,7 @@ def _delimiter(sample: list[str]) -> str:
     return best
 
 
-def _decimal(rows: list[list[str]]) -> str:
+def decimal_mark(rows: list[list[str]]) -> str:
     """The mark of most numbers, leaving aside those like 1,234 that could be either."""
     numbers = [cell for row in rows for cell in row if is_number(cell)]
     clear = [cell for cell in numbers if not _COULD_BE_THOUSANDS.fullmatch(cell) and ("," in cell or "." in cell)]
@@ -163,7 +160,7 @@ def _header(
                 continue
             names = _with_groups(names, preamble[index - 1] if index else "", delimiter)
             names, start = _with_units(names, below, index + 1)
-            known = has_orientation(names) or has_position(names) or any(fold(name) in asked for name in names)
+            known = has_orientation(names) or has_vector(names) or any(fold(name) in asked for name in names)
             if known and (len(_trim(names)) <= width or not is_comment(preamble[index])):
                 return names, start
             if not fallback and not is_comment(preamble[index]) and not _are_units(names) and words >= least / 2:

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from liegrad.data.errors import DataError
-from liegrad.data.files.options import Options
-from liegrad.data.files.table import Floats, Table
-from liegrad.data.files.text.cells import is_comment, is_missing, to_float
+from liegrad.data.files.table import Floats, Mask, Table
+from liegrad.data.files.text.cells import is_comment, is_missing, to_float, unescaped
 from liegrad.data.files.text.decoding import read_lines
-from liegrad.data.files.text.layout import DATE_AND_TIME, Layout, find_layout, split
+from liegrad.data.files.text.layout import DATE_AND_TIME, Layout, split
 
 _SEPARATOR = "\x1f"  # between cells that were in quotes, and so may hold the file's own delimiter
 _CHUNK = 50_000
@@ -37,7 +36,7 @@ class TextTable(Table):
         self._texts: dict[int, list[str]] = {}
         header = layout.header or [""] * layout.width
         self._cells = [i for i, name in enumerate(header) if name or i not in layout.blank]
-        names = [header[i] or str(k + 1) for k, i in enumerate(self._cells)]
+        names = [unescaped(header[i]) or str(k + 1) for k, i in enumerate(self._cells)]
         words = [encoding, _DELIMITERS.get(layout.delimiter, repr(layout.delimiter))]
         words += ["decimal commas"] * (layout.decimal == ",") + ["no header"] * (not layout.header)
         words += [f"data from line {layout.start + 1}"]
@@ -106,12 +105,23 @@ class TextTable(Table):
         """A footer, or one garbled row in a hundred, is damage to drop. More is a sign of a misread."""
         return sum(row != len(self) - 1 for row in rows) > len(self) / 100
 
+    def column(self, cell: int) -> int:
+        """The column of a row's cell, counted from 0. Empty cells without a name are no columns."""
+        return self._cells.index(cell)
+
     def peek(self, column: int) -> Iterator[str]:
         """A column's cells one at a time, before the table is loaded."""
         return (row.split(self._delimiter)[self._cells[column]].strip() for row in self._rows)
 
+    def blanks(self, rows: int) -> Mask:
+        cells = [[not cell.strip() for cell in row.split(self._delimiter)] for row in self._rows[:rows]]
+        return np.array(cells, dtype=bool).reshape(-1, self.layout.width)[:, self._cells]
+
     def load(self, numbers: Collection[int], texts: Collection[int]) -> None:
-        numbers = set(numbers) - set(texts)
+        texts = set(texts) - self._texts.keys()
+        numbers = set(numbers) - texts - self._texts.keys() - self._numbers.keys()
+        if not numbers and not texts:
+            return
         parts: dict[int, list[Floats]] = {column: [] for column in numbers}
         unreadable: dict[int, dict[int, str]] = {column: {} for column in numbers}
         self._texts |= {column: [] for column in texts}
@@ -175,12 +185,6 @@ class TextTable(Table):
 
 def _is_unevenly_spaced(text: str) -> bool:
     return any(mark in text for mark in ("\t", "#", "  ", " \n", "\n "))
-
-
-def read_table(path: Path, options: Options) -> TextTable:
-    """A file of poses."""
-    lines, encoding = read_lines(path, options.encoding)
-    return TextTable(path, lines, encoding, find_layout(path, lines, options))
 
 
 def read_column(path: Path) -> TextTable:

@@ -1,0 +1,64 @@
+"""Which format a file is in, and its tables."""
+
+import importlib
+import re
+from pathlib import Path
+
+from liegrad.data.errors import DataError
+from liegrad.data.files.formats import motive, qualisys, vicon, xsens
+from liegrad.data.files.options import Options
+from liegrad.data.files.table import Table
+from liegrad.data.files.text.decoding import read_lines
+from liegrad.data.files.text.export import Export
+from liegrad.data.files.text.layout import find_layout
+from liegrad.data.files.text.table import TextTable
+
+_VENDORS = {"qualisys": qualisys, "vicon": vicon, "xsens": xsens, "motive": motive}
+# format: (how its files start, their suffixes). MATLAB comes before HDF5, which its newer files are too.
+_CONTAINERS = {
+    "ros": (rb"#ROSBAG|\x89MCAP", (".bag", ".mcap", ".db3")),
+    "ulog": (rb"ULog\x01", (".ulg",)),
+    "mat": (rb"MATLAB \d\.\d MAT", (".mat",)),
+    "hdf5": (rb"\x89HDF\r\n", (".h5", ".hdf5")),
+    "parquet": (rb"PAR1\x15", (".parquet",)),
+    "xlsx": (rb"PK\x03\x04.{26}(\[Content_Types|_rels/|docProps/|xl/)", (".xlsx", ".xlsm")),
+    "npz": (rb"PK\x03\x04.{26}\w+\.npy", (".npz",)),
+}
+
+
+def open_tables(path: Path, options: Options) -> dict[str, Table]:
+    """The tables of a file by name: its sheets, its groups or the chosen bodies of a bag. Most have one, named ""."""
+    format = options.format or _container(path)
+    if options.topic and format not in ("ros", "ulog"):
+        raise DataError(f"{path}: only ROS bags and ULogs have topics. To choose among rigid bodies, set body.")
+    if format in _CONTAINERS:
+        return importlib.import_module(f"{__package__}.{format}").tables(path, options)
+    return {"": text_table(path, *read_lines(path, options.encoding), options)}
+
+
+def text_table(path: Path, lines: list[str], encoding: str, options: Options) -> Table:
+    """The table in these lines: a vendor's export if the header shows one, and otherwise whatever is laid out there."""
+    if not options.names and options.format in (None, *_VENDORS):
+        export = Export(path, lines, encoding, options)
+        for name, vendor in _VENDORS.items():
+            if options.format in (None, name) and (table := vendor.table(export)) is not None:
+                table.format = name
+                return table
+        if options.format:
+            raise DataError(f"{path}: found no header of a {options.format} export. Export it again with its header.")
+    return TextTable(path, lines, encoding, find_layout(path, lines, options))
+
+
+def _container(path: Path) -> str | None:
+    if path.is_dir():
+        return "ros"
+    head = b""
+    if path.is_file():  # what is read from a pipe is gone
+        try:
+            with path.open("rb") as file:
+                head = file.read(128)
+        except OSError as error:
+            raise DataError(f"{path}: cannot be opened ({error.strerror}).") from None
+    marked = (name for name, (start, _) in _CONTAINERS.items() if re.match(start, head, re.DOTALL))
+    named = (name for name, (_, suffixes) in _CONTAINERS.items() if path.suffix.lower() in suffixes)
+    return next(marked, None) or next(named, None)
