@@ -6,6 +6,7 @@ defaults:
   - solver: rk4
   - trainer: default
   - optimizer: adam
+  - optional recipe: ${model}_${optimizer} # settings that suit one model alone
   - experiment: rigid_body
 
 name: ${hydra:runtime.choices.experiment}
@@ -39,3 +40,5 @@ layout: # filled in from the data, for the model's config to refer to
   positions: null
   inputs: null
   input_names: null
+  step: null # seconds between samples
+  up: null

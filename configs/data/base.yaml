@@ -11,6 +11,7 @@ test: null
 
 horizon: null # steps in a scored window; null: 50, or fewer for short recordings
 train_horizon: null # steps in a training window, or [first, last] to grow; null: horizon
+history: 0 # samples before a window that the model sees; null: up to 40, for a model with hidden state
 batch_size: 128 # windows in a step, over all processes; null: all
 batches_per_epoch: 100 # null: one pass over the training windows
 input_jitter: 0.0 # samples: the spread of a random shift in time of each training window's inputs

@@ -61,28 +61,44 @@ def _dispatch(arguments: list[str]) -> None:
         parser.parse_args(arguments)  # prints the help, the version or the mistake, and exits
     command, parsed = arguments[0], commands[arguments[0]].parse_intermixed_args(arguments[1:])
     options = _read_options(parsed.config, parsed.options)
+    outputs = [] if parsed.output is None else [parsed.output]
     if command == "inspect":
-        return print(liegrad.data.inspect(parsed.data, **options))
+        return _inspect(parsed, options)
 
     from liegrad.training.tasks.dynamics import inference
 
-    outputs = [] if parsed.output is None else [parsed.output]
     if command == "predict":
         if parsed.output.suffix.lower() not in (".csv", ".tum", ".txt"):
             raise ValueError(f"{parsed.output} must end in .csv for CSV, or in .tum or .txt for TUM.")
         outputs.append(inference.plot_path(parsed.output))
-    for output in (output for output in outputs if output.exists()):
-        if output.resolve() in (parsed.data.resolve(), parsed.checkpoint.resolve()):
-            raise FileExistsError(f"{output} is an input of this command. Choose another --output.")
-        if output.is_dir():
-            raise IsADirectoryError(f"{output} is a folder. Give --output the name of a file.")
-        if not parsed.overwrite:
-            raise FileExistsError(f"{output} exists. Choose another --output, or pass --overwrite.")
+    _check_outputs(outputs, [parsed.data, parsed.checkpoint], parsed.overwrite)
     trained = inference.Trained.open(parsed.checkpoint, parsed.data, options, parsed.trust)
     if command == "evaluate":
         return inference.evaluate(trained, parsed.horizon, parsed.output)
     parsed.output.parent.mkdir(parents=True, exist_ok=True)
     return inference.predict(trained, parsed.horizon, parsed.start, parsed.output)
+
+
+def _inspect(parsed: argparse.Namespace, options: dict[str, Any]) -> None:
+    if parsed.output is not None:
+        if parsed.output.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise ValueError(f"{parsed.output} is a picture, so it must end in .png, .pdf or .svg.")
+        _check_outputs([parsed.output], [parsed.data], parsed.overwrite)
+    print(report := liegrad.data.inspect(parsed.data, **options))
+    if parsed.output is not None:
+        parsed.output.parent.mkdir(parents=True, exist_ok=True)
+        report.figure().savefig(parsed.output, dpi=110)
+        print(f"\nPlot: {parsed.output}")
+
+
+def _check_outputs(outputs: list[Path], inputs: list[Path], overwrite: bool) -> None:
+    for output in (output for output in outputs if output.exists()):
+        if output.resolve() in [path.resolve() for path in inputs]:
+            raise FileExistsError(f"{output} is an input of this command. Choose another --output.")
+        if output.is_dir():
+            raise IsADirectoryError(f"{output} is a folder. Give --output the name of a file.")
+        if not overwrite:
+            raise FileExistsError(f"{output} exists. Choose another --output, or pass --overwrite.")
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
@@ -91,7 +107,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
     subparsers.add_parser("train", help="Train an experiment, or a model of your own log.")
     summaries = {
-        "inspect": "Show what is read from a data file or folder: columns, rate, gaps and dropped rows.",
+        "inspect": "Show what is read from a data file or folder: columns, rate, gaps and broken tracking.",
         "evaluate": "Score a checkpoint on other data, from every start.",
         "predict": "Write a checkpoint's prediction as CSV or TUM, with a plot.",
     }
@@ -106,7 +122,8 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         if name != "inspect":
             add("--horizon", type=_steps, metavar="STEPS", help="steps in a rollout (default: as in training)")
             add("--trust", action="append", default=[], metavar="MODULE", help="let the checkpoint import this module")
-            add("--overwrite", action="store_true", help="replace the output if it exists")
+        add("--overwrite", action="store_true", help="replace the output if it exists")
+    commands["inspect"].add_argument("-o", "--output", type=_path, metavar="PNG", help="also draw the data, with marks")
     commands["evaluate"].add_argument("-o", "--output", type=_path, metavar="JSON", help="also write the scores here")
     add = commands["predict"].add_argument
     add("-o", "--output", type=_path, required=True, help="a .csv, .tum or .txt file; the plot goes beside it as .png")

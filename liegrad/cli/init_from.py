@@ -35,6 +35,10 @@ def adopt_model(config: DictConfig, overrides: Sequence[str]) -> None:
             if "solver" not in given and not (chosen and own_model):
                 changed = {key: config.solver.get(key) for key in _keys_under("solver", given)}
                 config.solver = {**solver, **changed}
+        if "experiment=recording" in overrides and not {"optimizer", "optimizer.weight_decay"} & set(given):
+            config.optimizer.weight_decay = (saved.get("optimizer") or {}).get(
+                "weight_decay", 0.0
+            )  # it suits the model
         _compare(_renamed(OmegaConf.to_container(config.model, resolve=True)), model, given)
         config.model = model
 

@@ -59,6 +59,8 @@ def train(arguments: Sequence[str]) -> None:
         arguments = _store_resumed(record, arguments)
     elif "data.path" in paths and not {"experiment", "data"} & set(given):
         arguments = ["experiment=recording", *arguments]
+    elif given.get("data.history", "0") != "0" and "model" not in given:
+        arguments = [_with_history(argument) for argument in arguments]
     if sweep and "run_dir" in paths:
         parent = Path(paths["run_dir"]).expanduser()
         if not cluster.was_requeued():
@@ -211,6 +213,13 @@ def _for_hydra(argument: str, sweep: bool) -> str:
 
 def _in_quotes(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
+
+
+def _with_history(argument: str) -> str:
+    """An experiment NAME that has a form NAME_history, with a model that makes the most of one, changes to it."""
+    key, _, name = argument.partition("=")
+    fits = key == "experiment" and Path(CONFIGS, key, f"{name}_history.yaml").is_file()
+    return f"{argument}_history" if fits else argument
 
 
 def _folder_to_resume(paths: dict[str, str], sweep: bool) -> Path | None:

@@ -30,6 +30,11 @@ class State(NamedTuple):
         position, velocity = (None if part is None else function(part) for part in (self.position, self.velocity))
         return State(function(self.rotation), function(self.angular_velocity), position, velocity)
 
+    def turned(self, turn: Tensor) -> "State":
+        """The same motion in a world that is turned by ``turn`` (3, 3)."""
+        position, velocity = (None if part is None else part @ turn.mT for part in (self.position, self.velocity))
+        return State((self.rotation.mT @ turn.mT).mT, self.angular_velocity, position, velocity)
+
     def parts(self) -> dict[str, Tensor]:
         """The parts that are there, by name."""
         return {name: part for name, part in zip(self._fields, self, strict=True) if part is not None}
@@ -140,7 +145,7 @@ class Windows:
                 f"No window of {horizon} steps{before} fits: the longest unbroken stretch has {max(longest, 0)} steps. "
                 + (f"Shorten the horizon{shorter}, or give more data." if longest > 0 else "Give a longer recording.")
             )
-        check_alike(self.trajectories)
+        check_alike(self.trajectories, same_bodies=True)
         self.horizon, self.dtype, self.history = horizon, dtype, history
 
         def joined(name: str) -> Tensor:
@@ -164,8 +169,8 @@ class Windows:
     def __len__(self) -> int:
         return len(self.starts)
 
-    def gather(self, index: Tensor, steps: int | None = None) -> Batch:
-        """The windows numbered ``index`` (B,), whole or cut to their first ``steps`` steps."""
+    def gather(self, index: Tensor, steps: int | None = None, history: bool = True) -> Batch:
+        """The windows numbered ``index`` (B,), whole or cut to their first ``steps`` steps, with their history."""
         steps = self.horizon if steps is None else min(steps, self.horizon)
         rows = self.starts[index] + torch.arange(steps + 1).unsqueeze(-1)
 
@@ -178,7 +183,7 @@ class Windows:
         else:
             t = self._grid[: steps + 1]
         batch = Batch(self.states.map(take), t, None if self.inputs is None else take(self.inputs, rows[:-1]))
-        if not self.history:
+        if not (history and self.history):
             return batch
         past = rows[0] + torch.arange(-self.history, 0).unsqueeze(-1)
         ago = (take(self._t, past) - self._t[rows[0]]).to(self.dtype)
@@ -201,8 +206,8 @@ def usable_steps(trajectory: Trajectory) -> int:
     return len(trajectory) - trajectory.warmup - 1
 
 
-def check_alike(trajectories: Sequence[Trajectory]) -> None:
-    """Raise DataError unless all the trajectories have velocities, the same parts and the same inputs."""
+def check_alike(trajectories: Sequence[Trajectory], same_bodies: bool = False) -> None:
+    """Raise DataError unless all the trajectories have velocities, and the same parts, inputs and vertical."""
 
     def contents(one: Trajectory) -> str:
         return f"{'no ' * (one.position is None)}positions and the inputs [{', '.join(one.input_names)}]"
@@ -214,4 +219,13 @@ def check_alike(trajectories: Sequence[Trajectory]) -> None:
             raise DataError(
                 f"{trajectories[0].name} has {contents(trajectories[0])}, but {one.name} has {contents(one)}. "
                 "One model needs the same columns in every file."
+            )
+        if one.rotation.shape[1:] != trajectories[0].rotation.shape[1:] and same_bodies:
+            raise DataError(
+                f"{trajectories[0].name} and {one.name} differ in their number of bodies. Choose with body."
+            )
+        if one.up != trajectories[0].up:
+            raise DataError(
+                f"{trajectories[0].name} has {trajectories[0].up} up, but {one.name} has {one.up}. "
+                "One model needs one vertical: name it with the option up, or train on them apart."
             )

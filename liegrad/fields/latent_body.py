@@ -50,9 +50,11 @@ class LatentBodyField(nn.Module):
         linear: whether to learn L.
         quadratic: whether the accelerations also have a learned quadratic form of (ω, v). It holds Euler's equations,
             and the force that turns a vehicle's velocity with its heading.
+        pushes: time constants, in ``memory_unit``. For each, h starts with a further vector that adds to the
+            accelerations as it stands, and fades with that time.
 
     Attributes:
-        body: the body's symmetries.
+        body, hidden_action: the body's symmetries, and how they act on h.
         group: the group to solve on, with h as its last factor.
     """
 
@@ -79,6 +81,7 @@ class LatentBodyField(nn.Module):
         memory_unit: float = 1.0,
         linear: bool = True,
         quadratic: bool = False,
+        pushes: Sequence[float] = (),
     ) -> None:
         super().__init__()
         if symmetry == "none" and body_symmetries:
@@ -89,7 +92,10 @@ class LatentBodyField(nn.Module):
             raise ValueError(f"memory is the shortest and the longest time constant, both above 0; got {memory!r}.")
         if not slip >= 0:
             raise ValueError(f"slip must be 0 or more, got {slip!r}.")
-        self.inputs, self.latent = check_count("inputs", inputs), check_count("latent", latent)
+        if np.ndim(pushes) != 1 or not all(0 < time < math.inf for time in pushes):
+            raise ValueError(f"pushes is a list of time constants above 0, got {pushes!r}.")
+        n, latent, self.pushes = group.dim // 2, check_count("latent", latent), len(pushes)
+        self.inputs, self.latent = check_count("inputs", inputs), n * self.pushes + latent
         self.symmetry, self.slip = symmetry, slip
         self.body = body = BodySymmetry(body_symmetries, self.inputs)
         self.features = ControlFeatures(body, input_power, input_changes)
@@ -98,16 +104,17 @@ class LatentBodyField(nn.Module):
         rigid = RigidBodyField(group, (), inputs=self.latent + self._controls, symmetry=symmetry, gravity=gravity)
         self.gravity, self._columns, self._body_group = rigid.gravity, rigid.columns, group
         self.group = Product(*group.factors, Rn(self.latent)) if self.latent else group
-        n, width = group.dim // 2, len(self._columns)
+        width = len(self._columns)
         seen = width - self.latent - self._controls
 
         velocity = direct_sum(body.axial, body.polar)[:, :n, :n]
         measured = direct_sum(velocity, *[body.polar] * 4)[:, :seen, :seen]
-        hidden_state = body.channels(self.latent, "latent")
+        self.hidden_action = hidden_state = direct_sum(*[velocity] * self.pushes, body.channels(latent, "latent"))
         source = direct_sum(measured, hidden_state, self.features.action)
         target = direct_sum(velocity, velocity, hidden_state)
         self._source, self._target = Constant(source), Constant(target)
         self.network = TiedPerceptron(body, source, hidden, target, activation, gain=0.1)
+        self.hidden = tuple(hidden)
         self.linear = nn.Parameter(torch.zeros(self.group.dim, width)) if linear else None
         self.quadratic = nn.Parameter(torch.zeros(n, n * n)) if quadratic else None
         self._pairs = Constant(np.stack([np.kron(move, move) for move in velocity]))
@@ -116,15 +123,20 @@ class LatentBodyField(nn.Module):
 
         kinematics, fall = rigid.known_linear.double().numpy()
         known = np.pad(kinematics + self.gravity * fall, ((0, self.latent), (0, 0)))
-        decay = 1 / (memory_unit * np.geomspace(memory[0], memory[1], self.latent // body.order))
-        known[2 * n :, seen : seen + self.latent] = -np.diag(np.tile(decay, body.order))
+        times = np.tile(np.geomspace(memory[0], memory[1], latent // body.order), body.order)
+        times = memory_unit * np.concatenate([np.repeat(pushes, n), times])
+        known[2 * n :, seen : seen + self.latent] = -np.diag(1 / times)
+        pushing = np.zeros_like(known)
+        pushing[n : 2 * n, seen : seen + n * self.pushes] = np.tile(np.eye(n), self.pushes)
+        self._pushing = Constant(pushing)
         self._known_linear = Constant(known)
         self._known_quadratic = Constant(np.pad(rigid.known_quadratic.numpy(), ((0, self.latent), (0, 0), (0, 0))))
         drive = 2 / (memory_unit * math.sqrt(memory[0] * memory[1]))
         self.register_buffer("input_mean", torch.zeros(width))
         self.register_buffer("input_scale", torch.ones(width))
         self.register_buffer("output_mean", torch.zeros(self.group.dim))
-        self.register_buffer("output_scale", torch.tensor([float(slip)] * n + [1.0] * n + [drive] * self.latent))
+        scales = [float(slip)] * n + [1.0] * n + [0.0] * (n * self.pushes) + [drive] * latent
+        self.register_buffer("output_scale", torch.tensor(scales))
 
     def prepare(self, g: Element, u: Tensor | None = None) -> tuple[Element, Tensor | None]:
         """The start and the controls for `odeint`. The first h depends on ``g`` and ``u[0]`` alone.
@@ -174,7 +186,7 @@ class LatentBodyField(nn.Module):
             tuple(weights),
             tuple(biases),
             self.network.activation,
-            linear=linear + self._known_linear.like(scale),
+            linear=torch.addcmul(linear + self._known_linear.like(scale), scale, self._pushing.like(scale)),
             quadratic=quadratic,
             columns=self._columns,
             velocity=tuple(range(n)),
@@ -214,14 +226,18 @@ class LatentBodyField(nn.Module):
             moments = _moments(unexplained, self._target.like(x)[:, :n, :n])
             self.output_mean[n : 2 * n], self.output_scale[n : 2 * n] = moments
 
-    def _measured(self, g: Element, u: Tensor | None) -> Tensor:
-        """The invariants of the measured state: the first entries of x."""
+    def check_inputs(self, g: Element, u: Tensor | None) -> None:
+        """Refuse a measured state, or recorded inputs, that do not suit the field or each other."""
         check_inputs(0 if u is None else u.shape[-1], self.inputs)
         if isinstance(g, Tensor) or len(g) != 2:
             raise ValueError("The measured state is the pair (pose, body velocity), without the hidden state.")
         if u is not None and (u.ndim < 2 or u.shape[1:-1] != g[1].shape[:-1]):
             batch = "".join(f"{size}, " for size in g[1].shape[:-1])
             raise ValueError(f"The inputs must have shape (steps, {batch}{self.inputs}), got {tuple(u.shape)}.")
+
+    def _measured(self, g: Element, u: Tensor | None) -> Tensor:
+        """The invariants of the measured state: the first entries of x."""
+        self.check_inputs(g, u)
         seen = len(self._columns) - self.latent - self._controls
         return flatten_state(self._body_group, g)[..., list(self._columns[:seen])]
 

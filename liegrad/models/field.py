@@ -1,22 +1,35 @@
 """A field on a rigid body's state space, as a model of physical states.
 
 A model is any `nn.Module` with ``forward(first: State, t, inputs) -> State``. It may also have a method
-``normalize(windows)``, called once with the training data, and an attribute ``symmetry``.
+``normalize(windows)``, called once with the training data, and an attribute ``symmetry``. One that has an
+attribute ``history``, a number of samples, is also given ``history=``: the samples before ``first``.
 """
 
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from liegrad.data.windows import History, State, Windows
+from liegrad.fields.body_symmetry import BodySymmetry
+from liegrad.fields.network import check_count
 from liegrad.groups import SE3, SO3, Group, Product, Rn
+from liegrad.groups.constants import Constant
+from liegrad.models.history import HistoryEncoder
 from liegrad.recipes import Described
 from liegrad.solve import LieODE, odeint
 
 NORMALIZATION_WINDOWS = 100_000
+_ENCODER_WINDOWS = 8192
+# For each vertical, a turn of the world that takes it to +z: the other two axes follow in cyclic order.
+UPRIGHT = {
+    sign + name: Constant(np.roll(np.eye(3), axis + 1, axis=1) * [[1], [factor], [factor]])
+    for axis, name in enumerate("xyz")
+    for sign, factor in (("+", 1), ("-", -1))
+}
 
 
 class FieldModel(Described):
@@ -26,12 +39,22 @@ class FieldModel(Described):
         field: called with the group, it returns the field: ``field(t, g)``, or ``field(t, g, u)`` with inputs.
         positions: whether the state has a position and a velocity.
         solver: keyword arguments of `odeint`.
+        history: how many samples before the first state an encoder turns into a better start.
+        up: the vertical of the states' world, such as "-y". The field sees a world that is turned to have z up.
     """
 
     def __init__(
-        self, field: Callable[[Group], nn.Module], positions: bool, solver: Mapping[str, Any] | None = None
+        self,
+        field: Callable[[Group], nn.Module],
+        positions: bool,
+        solver: Mapping[str, Any] | None = None,
+        history: int = 0,
+        up: str = "+z",
     ) -> None:
         super().__init__()
+        if up not in UPRIGHT:
+            raise ValueError(f"up must be one of {', '.join(UPRIGHT)}, got {up!r}.")
+        self.history, self.up = check_count("history", history), up
         if isinstance(field, nn.Module):
             raise TypeError("FieldModel builds its field from the group: add `_partial_: true` to model.field.")
         self.positions = positions
@@ -39,6 +62,10 @@ class FieldModel(Described):
         self.field = field(self.group)
         self.solver = dict(solver or {})
         self._check_solver()
+        self.encoder = self._history_encoder() if history else None
+
+    def _history_encoder(self) -> HistoryEncoder:
+        return HistoryEncoder(self.history, self.positions, BodySymmetry((), getattr(self.field, "inputs", 0)))
 
     def _check_solver(self) -> None:
         try:
@@ -68,13 +95,23 @@ class FieldModel(Described):
         result = _converted(result, first.rotation.dtype, None)
         return result if origin is None or result.position is None else _moved(result, origin)
 
-    def forward(self, first: State, t: Tensor, inputs: Tensor | None = None) -> State:
+    def forward(self, first: State, t: Tensor, inputs: Tensor | None = None, history: History | None = None) -> State:
         """The states (T, *batch) at the times ``t``, (T,) or (T, *batch), under ``inputs`` (T − 1, *batch, m)."""
-        pose, velocity = odeint(self.field, self.to_group(first), t, group=self.group, controls=inputs, **self.solver)
+        start, controls = self.start(first, inputs, history)
+        pose, velocity = odeint(self.field, start, t, group=self.group, controls=controls, **self.solver)
         return self.from_group(pose, velocity)
+
+    def start(
+        self, first: State, inputs: Tensor | None = None, history: History | None = None
+    ) -> tuple[tuple[Tensor, ...], Tensor | None]:
+        """The element that `odeint` starts from, and its controls."""
+        pose, velocity = self.to_group(first)
+        return (pose, velocity if self.encoder is None else velocity + self.encoder(first, history, inputs)[0]), inputs
 
     def to_group(self, state: State) -> tuple[Tensor, Tensor]:
         """Physical states as elements of the group."""
+        if self.up != "+z":
+            state = state.turned(UPRIGHT[self.up].like(state.rotation))
         if not self.positions:
             return state.rotation, state.angular_velocity
         if state.position is None or state.velocity is None:
@@ -85,6 +122,10 @@ class FieldModel(Described):
 
     def from_group(self, pose: Tensor, velocity: Tensor) -> State:
         """Elements of the group as physical states."""
+        state = self._physical(pose, velocity)
+        return state if self.up == "+z" else state.turned(UPRIGHT[self.up].like(pose).T)
+
+    def _physical(self, pose: Tensor, velocity: Tensor) -> State:
         if not self.positions:
             return State(pose, velocity)
         # With the entries first in memory, this and the loss run along the batch, and not along rows of three.
@@ -94,15 +135,29 @@ class FieldModel(Described):
         vectors = angular, position.squeeze(1), (rotation * linear).sum(1)
         return State(rotation.permute(2, 0, 1).view(*batch, 3, 3), *(vector.T.view(*batch, 3) for vector in vectors))
 
+    def undecayed(self) -> list[nn.Parameter]:
+        """The parameters that weight decay spares."""
+        return [] if self.encoder is None else [self.encoder.isotropic]
+
     def normalize(self, windows: Windows) -> None:
         """Give a field that has ``fit_normalization(g, u, acceleration)`` the first step of the training windows."""
         fit = getattr(self.field, "fit_normalization", None)
         if fit is not None:
-            batch = windows.gather(windows.spread(NORMALIZATION_WINDOWS), steps=1)
+            batch = windows.gather(windows.spread(NORMALIZATION_WINDOWS), steps=1, history=False)
             pose, velocity = self.to_group(batch.states)
             interval = batch.t[1].reshape(-1, *[1] * (velocity.ndim - 2))
             inputs = None if batch.inputs is None else batch.inputs[0]
             fit((pose[0], velocity[0]), inputs, (velocity[1] - velocity[0]) / interval)
+        self._normalize_encoder(windows, lambda history: history)
+
+    def _normalize_encoder(self, windows: Windows, prepared: Callable[[History | None], History | None]) -> None:
+        if self.encoder is not None:
+            batch = windows.gather(windows.spread(_ENCODER_WINDOWS), steps=1)
+            if (history := prepared(batch.history)) is None:
+                raise ValueError(
+                    f"The model takes a history, and the windows have none. Give them history={self.history}."
+                )
+            self.encoder.fit_normalization(batch.first, history)
 
 
 def _converted(value: Any, dtype: torch.dtype, origin: Tensor | None) -> Any:

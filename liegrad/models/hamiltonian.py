@@ -19,15 +19,20 @@ class HamiltonianModel(FieldModel):
         field: called with the group, it returns the Hamiltonian.
         positions: whether the state has a position and a velocity.
         solver: keyword arguments of `hamiltonian_flow`.
+        up: the vertical of the states' world.
     """
 
     field: Any
 
     def __init__(
-        self, field: Callable[[Group], nn.Module], positions: bool, solver: Mapping[str, Any] | None = None
+        self,
+        field: Callable[[Group], nn.Module],
+        positions: bool,
+        solver: Mapping[str, Any] | None = None,
+        up: str = "+z",
     ) -> None:
         super().__init__(
-            field if isinstance(field, nn.Module) else lambda both: field(both.factors[0]), positions, solver
+            field if isinstance(field, nn.Module) else lambda both: field(both.factors[0]), positions, solver, up=up
         )
 
     def _check_solver(self) -> None:
@@ -42,7 +47,7 @@ class HamiltonianModel(FieldModel):
         pose, velocity = self.to_group(state)
         return pose, velocity @ self.field.inertia()
 
-    def forward(self, first: State, t: Tensor, inputs: Tensor | None = None) -> State:
+    def forward(self, first: State, t: Tensor, inputs: Tensor | None = None) -> State:  # type: ignore[override]
         """The states (T, *batch) at the times ``t``, (T,) or (T, *batch), under ``inputs`` (T − 1, *batch, m)."""
         h = self.field
         force = h.force if h.forced or inputs is not None else None

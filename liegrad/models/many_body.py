@@ -17,19 +17,20 @@ class ManyBodyModel(FieldModel):
     Args:
         field: a `ManyBodyField`, or any field of the same states.
         solver: keyword arguments of `odeint`.
+        up: the vertical of the states' world.
     """
 
-    def __init__(self, field: nn.Module, solver: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, field: nn.Module, solver: Mapping[str, Any] | None = None, up: str = "+z") -> None:
         if not isinstance(field, nn.Module):
             raise TypeError("ManyBodyModel takes a field that is already built: remove `_partial_` from model.field.")
-        super().__init__(lambda _: field, positions=True, solver=solver)
+        super().__init__(lambda _: field, positions=True, solver=solver, up=up)
 
-    def forward(self, first: State, t: Tensor, inputs: Tensor | None = None) -> State:
+    def forward(self, first: State, t: Tensor, inputs: Tensor | None = None) -> State:  # type: ignore[override]
         """The states (T, B, n) from ``first`` (B, n), at the times ``t`` and under ``inputs`` (T − 1, B, n * m)."""
         if first.rotation.ndim < 4:
             raise ValueError(
                 f"A many-body model needs rotations (batch, bodies, 3, 3), got {tuple(first.rotation.shape)}. "
-                "For the data of one body, use model=rigid_body."
+                "Read several bodies together with the option body, or use model=rigid_body for one."
             )
         group = ManyBodyField.group_for(first.rotation.shape[-3])
         pose, twist = odeint(self.field, self.to_group(first), t, group=group, controls=inputs, **self.solver)

@@ -74,6 +74,7 @@ EXPERIMENTS = {
     "rigid_body": lambda folder: [*BRIEF, *SMALL_SIMULATION],
     "recording": lambda folder: [*BRIEF, f"data.path={write_tum(folder / 'walk.txt')}"],
     "nanobench": nanobench,
+    "nanobench_history": lambda folder: [*nanobench(folder), "data.history=3"],
     "nanodrone": nanodrone,
     "many_body": lambda folder: [*BRIEF, *SMALL_SIMULATION, "data.simulate.train_count=5"],
 }

@@ -72,7 +72,7 @@ def test_only_module_and_group_classes_are_called(target, altered, tmp_path):
 
 
 def test_outside_code_is_imported_only_when_trusted(recording, altered, tmp_path, monkeypatch):
-    (tmp_path / "my_body.py").write_text("from liegrad.models import FieldModel\nclass Body(FieldModel): ...")
+    (tmp_path / "my_body.py").write_text("from liegrad.models import LatentModel\nclass Body(LatentModel): ...")
     monkeypatch.syspath_prepend(tmp_path)
     saved = torch.load(recording[1] / "checkpoints" / "best.ckpt", weights_only=True)["liegrad"]["config"]["model"]
     path = altered(model=saved | {"_target_": "my_body.Body"})

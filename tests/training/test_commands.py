@@ -2,6 +2,7 @@
 
 import json
 import sys
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from scipy.spatial.transform import Rotation
 import liegrad
 from liegrad.cli import main
 from liegrad.data import read
-from liegrad.data.windows import State
+from liegrad.data.windows import History, State
 from tests.training.experiment_data import BRIEF, flight, nanobench
 from tests.training.runs import TINY, refusal, train
 
@@ -59,7 +60,9 @@ def test_predict_covers_the_recording_with_open_loop_rollouts(recording, tmp_pat
     model = liegrad.load(run).double().requires_grad_(False)
     for k in range(data.warmup, len(data) - 1, 17):
         t = data.t[k : k + 18]
-        expected = model(State(*(getattr(data, name)[k] for name in State._fields)), t - t[0])
+        states, past = State(*(getattr(data, name) for name in State._fields)), slice(data.warmup, k)
+        history = History(states.map(itemgetter(past)), data.t[past] - t[0])
+        expected = model(states.map(itemgetter(k)), t - t[0], history=history)
         written = rows[k - data.warmup + 1 :][:17]
         np.testing.assert_allclose(written[:, 1:4], expected.position[1:], atol=1e-7)
         np.testing.assert_allclose(Rotation.from_quat(written[:, 4:]).as_matrix(), expected.rotation[1:], atol=1e-7)
@@ -94,7 +97,10 @@ def test_a_short_log_of_orientations_alone_just_works(recording, tmp_path, capsy
 def test_read_options_need_no_plus_or_quotes(tmp_path):
     flight(samples=200).to_csv("log.csv", index=False)
     options = ["data.read.inputs=[u1,u2]", "data.read.where=t < 1000.995"]
-    assert train(tmp_path / "run", *BRIEF, "data.path=log.csv", *options)["test"]["windows"] == 15 - 4
+    assert (
+        train(tmp_path / "run", *BRIEF, "data.path=log.csv", "data.history=2", *options)["test"]["windows"]
+        == 15 - 4 - 2
+    )
     assert liegrad.load("run").field.inputs == 2
 
 

@@ -36,7 +36,7 @@ def test_options_and_paths_need_no_quotes_but_the_shells(tmp_path, capsys):
     assert main(["inspect", "data.path=[1] logs", *options]) == 0
     assert "100 Hz" in capsys.readouterr().out
     overrides = ["data.path=[1] logs", "data.test=größe (2).csv", *(f"data.read.{option}" for option in options)]
-    assert train(tmp_path / "run", *BRIEF, *overrides)["test"]["windows"] == 80 - 4
+    assert train(tmp_path / "run", *BRIEF, "data.history=0", *overrides)["test"]["windows"] == 80 - 4
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from liegrad.data.windows import Batch, Windows, check_alike, usable_steps
 log = logging.getLogger(__name__)
 
 _LONGEST_DEFAULT_HORIZON = 50
+_LONGEST_DEFAULT_HISTORY = 40
 _SCORING_BATCH = 1024
 
 
@@ -40,6 +41,7 @@ class WindowDataModule(LightningDataModule):
         seed: of the shuffles.
         dtype: of the batches. None: the result of `sufficient_dtype`.
         input_jitter: the standard deviation, in samples, of a random shift in time of each training window's inputs.
+        history: the samples before each window that its batch holds. None: 40, or fewer for short recordings.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class WindowDataModule(LightningDataModule):
         seed: int = 0,
         dtype: torch.dtype | None = None,
         input_jitter: float = 0.0,
+        history: int | None = 0,
     ) -> None:
         super().__init__()
         if not (isinstance(input_jitter, int | float) and 0 <= input_jitter < math.inf):
@@ -71,12 +74,16 @@ class WindowDataModule(LightningDataModule):
         if len(span) != 2 or not all(isinstance(steps, int) for steps in span) or not 1 <= span[0] <= span[1]:
             raise ValueError(f"A horizon is 1 step or more, and train_horizon may be a rising pair; got {span[-1]!r}.")
         self._span: tuple[int, ...] = span
+        self.history = _default_history(sets, self.horizon, span[1]) if history is None else history
         self.windows: dict[str, Windows] = {}
         for name, trajectories in sets.items():
             try:
-                self.windows[name] = Windows(trajectories, span[1] if name == "train" else self.horizon, self.dtype)
+                steps = span[1] if name == "train" else self.horizon
+                self.windows[name] = Windows(trajectories, steps, self.dtype, self.history)
             except DataError as error:
-                raise DataError(f"In the {name} set (data.horizon): {error}") from error
+                raise DataError(
+                    f"In the {name} set (data.horizon{', data.history' * bool(self.history)}): {error}"
+                ) from error
         available = len(self.windows["train"])
         self.batch_size = min(batch_size or available, available)
         self.batches_per_epoch = batches_per_epoch or -(-available // self.batch_size)
@@ -113,7 +120,8 @@ class WindowDataModule(LightningDataModule):
         """What the data holds, as a run's config has it under `layout`."""
         example = self.windows["train"].trajectories[0]
         names = list(example.input_names)
-        return {"positions": example.position is not None, "inputs": len(names), "input_names": names}
+        parts = {"positions": example.position is not None, "inputs": len(names), "input_names": names}
+        return parts | {"step": float(f"{self.windows['train'].step:.3g}"), "up": example.up}
 
     @property
     def _place(self) -> tuple[int, int]:
@@ -162,6 +170,17 @@ def sufficient_dtype(trajectories: Sequence[Trajectory]) -> torch.dtype:
 def _default_horizon(sets: Mapping[str, Sequence[Trajectory]]) -> int:
     room = min(max(map(usable_steps, trajectories), default=0) for trajectories in sets.values())
     return max(1, min(_LONGEST_DEFAULT_HORIZON, room // 2))
+
+
+def _default_history(sets: Mapping[str, Sequence[Trajectory]], horizon: int, train_horizon: int) -> int:
+    """The longest that leaves every set two thirds of its windows."""
+
+    def windows(name: str, history: int) -> int:
+        steps = history + (train_horizon if name == "train" else horizon)
+        return sum(max(usable_steps(one) + 1 - steps, 0) for one in sets[name])
+
+    lengths = range(_LONGEST_DEFAULT_HISTORY, -1, -1)
+    return next(k for k in lengths if all(3 * windows(name, k) >= 2 * windows(name, 0) for name in sets))
 
 
 @lru_cache(maxsize=2)

@@ -17,6 +17,7 @@ from liegrad.training.loop import train
 from liegrad.training.run import Run, flatten
 from liegrad.training.tasks.dynamics import dashboard
 from liegrad.training.tasks.dynamics.datamodule import WindowDataModule
+from liegrad.training.tasks.dynamics.layout import data_options, note_layout
 from liegrad.training.tasks.dynamics.module import RolloutModule
 from liegrad.training.tasks.dynamics.plots import BASELINES
 from liegrad.training.tasks.dynamics.scores import score, table
@@ -63,7 +64,7 @@ def fit(run: Run) -> dict[str, Any]:
 def prepare_data(run: Run) -> WindowDataModule:
     """Read or simulate the data, and note in the config what it turned out to hold."""
     config = run.config
-    options = run.instantiate("data")
+    options = data_options(config, run.instantiate("data"))
     known = {*_SOURCE_KEYS, *inspect.signature(WindowDataModule).parameters} - {"sets", "epochs", "seed", "dtype"}
     if unknown := sorted(options.keys() - known):
         hint = suggestion(unknown[0], known) or " The reader's options go under data.read."
@@ -78,7 +79,7 @@ def prepare_data(run: Run) -> WindowDataModule:
     config.data.horizon = data.horizon
     if config.init_from is not None and not run.resuming:
         _check_same_layout(config.layout, data.layout)
-    config.layout = data.layout
+    note_layout(config, data)
     return data
 
 
@@ -123,7 +124,8 @@ def _report(
     for name, scorer in scorers.items():
         with torch.no_grad():
             results = scorer(module.model, windows)
-        scores[name] = {key: value for key, value in results.items() if not isinstance(value, Figure)}
+        numbers = {key: value for key, value in results.items() if not isinstance(value, Figure)}
+        scores[name] = scores[name] | numbers if name == "constant_velocity" else numbers
         for key in results.keys() - scores[name].keys():
             run.log_figure(f"with_best/{split}/{name}/{key}", results[key], step)
     for tag, value in flatten({f"with_best/{split}": scores}, "/"):

@@ -14,11 +14,14 @@ from torch import Tensor, nn
 import liegrad.data
 from liegrad.data import DataError, Trajectory
 from liegrad.data.files.options import ORIENTATIONS
-from liegrad.data.windows import State, Windows, usable_steps
+from liegrad.data.windows import History, State, Windows, check_alike, usable_steps
 from liegrad.models.checkpoint import read_checkpoint, restore
+from liegrad.models.field import FieldModel
+from liegrad.models.latent import LatentModel
+from liegrad.models.many_body import ManyBodyModel
 from liegrad.training.run import FORMAT, write_atomically
 from liegrad.training.tasks.dynamics.plots import prediction_figure
-from liegrad.training.tasks.dynamics.scores import roll_out, score, table
+from liegrad.training.tasks.dynamics.scores import history_of, roll_out, score, table
 
 log = logging.getLogger(__name__)
 
@@ -51,12 +54,18 @@ class Trained:
             _check_rate(path, merged)
         trajectories = liegrad.data.read(path, **merged)
         model = restore(contents, trust).double()
-        return cls(model, [_conform(one, config["layout"]) for one in trajectories], config["data"]["horizon"])
+        trajectories = [_conform(one, config["layout"], model) for one in trajectories]
+        _adapt(model, config["layout"], trajectories)
+        return cls(model, trajectories, config["data"]["horizon"])
 
 
 def evaluate(trained: Trained, horizon: int | None, output: Path | None) -> None:
     """Print the errors from every start in the data, and write them to ``output`` as JSON."""
-    windows = Windows(trained.trajectories, trained.horizon if horizon is None else horizon, torch.float64)
+    horizon, history = trained.horizon if horizon is None else horizon, history_of(trained.model)
+    room = max(map(usable_steps, trained.trajectories)) - horizon
+    if 0 <= room < history:
+        log.warning("The data leaves room for a history of %d samples; the model was trained with %d.", room, history)
+    windows = Windows(trained.trajectories, horizon, torch.float64, min(history, max(room, 0)))
     scores = score(trained.model, windows)
     print(table("Evaluation", scores))
     if output is not None:
@@ -101,6 +110,8 @@ def predict(trained: Trained, horizon: int | None, start: str | None, output: Pa
             recorded.append(_rows(clock(one), _states(one), near))
     if start is None:  # a break at each restart
         shown = [_rows(t, states, slice(k, k + horizon)) for t, states in shown for k in range(1, len(t), horizon)]
+    if predictions[0].body_names:  # the plot is of the first
+        recorded, shown = ([(t, states.map(lambda part: part[:, 0])) for t, states in one] for one in (recorded, shown))
     prediction_figure(recorded, shown).savefig(plot_path(output), dpi=110)
     how = f"restarting from the recorded state every {horizon} steps" if start is None else "in one rollout"
     print(f"Predicted {sum(len(one) - 1 for one in predictions)} states, {how}: {output}\nPlot: {plot_path(output)}")
@@ -135,10 +146,30 @@ def _check_rate(path: Path, options: Mapping[str, Any]) -> None:
             )
 
 
-def _conform(trajectory: Trajectory, layout: Mapping[str, Any]) -> Trajectory:
+def _adapt(model: Any, layout: Mapping[str, Any], trajectories: Sequence[Trajectory]) -> None:
+    """Give the model the data's vertical, and steps no longer than it learned with."""
+    if "up" not in layout or not isinstance(model, FieldModel):
+        return
+    check_alike(trajectories)
+    model.up, step = trajectories[0].up, float(torch.cat([one.t.diff() for one in trajectories]).median())
+    if not 0.8 < step / layout["step"] < 1.25:
+        if model.history:
+            message = "The data has %.4g Hz and the model was trained at %.4g Hz, so its history spans another time."
+            log.warning(message, 1 / step, 1 / layout["step"])
+        if isinstance(model, LatentModel) and step > layout["step"] and not model.solver.get("step_size"):
+            model.solver["step_size"] = layout["step"]  # the hidden state is too quick for longer ones
+
+
+def _conform(trajectory: Trajectory, layout: Mapping[str, Any], model: nn.Module) -> Trajectory:
+    together = isinstance(model, ManyBodyModel)
+    if isinstance(model, FieldModel) and together != bool(trajectory.body_names):
+        if together:
+            raise DataError(f"The model is of several bodies, and {trajectory.name} has one. Read them with body='*'.")
+        raise DataError(f"The model is of one body, and {trajectory.name} has several. Choose one with body=NAME.")
     if layout["positions"] and trajectory.position is None:
         raise DataError(f"The model was trained with positions, and {trajectory.name} has none.")
-    if len(trajectory.input_names) != layout["inputs"]:
+    each = getattr(model.field, "inputs", 0) if together else 0
+    if len(trajectory.input_names) != (each * len(trajectory.body_names) or layout["inputs"]):
         raise DataError(
             f"The model takes the inputs {layout['input_names']}, but {list(trajectory.input_names)} were read. "
             "Name as many columns, in the same order, with inputs=[...]."
@@ -148,12 +179,15 @@ def _conform(trajectory: Trajectory, layout: Mapping[str, Any]) -> Trajectory:
 
 def _tiled(model: nn.Module, trajectory: Trajectory, horizon: int) -> Trajectory:
     """The first usable state, then rollouts of ``horizon`` steps end to end, the last one perhaps shorter."""
-    whole, rest = divmod(usable_steps(trajectory), horizon)
     stretches = [_states(trajectory).map(lambda part: part[trajectory.warmup : trajectory.warmup + 1])]
-    for steps, starts in ((horizon, torch.arange(whole) * horizon), (rest, torch.tensor([whole * horizon]))):
-        if steps and len(starts):
-            windows = Windows([trajectory], steps, torch.float64)
-            for index in starts.split(_ROLLOUTS_AT_ONCE):
+    history, (whole, rest) = history_of(model), divmod(usable_steps(trajectory), horizon)
+    early = min(-(-history // horizon), whole)  # these rollouts have less past than the model takes
+    groups = [(horizon, [k * horizon]) for k in range(early)]
+    groups += [(horizon, [k * horizon for k in range(early, whole)]), (rest, [whole * horizon])]
+    for steps, starts in groups:
+        if steps and starts:
+            windows = Windows([trajectory], steps, torch.float64, past := min(history, starts[0]))
+            for index in (torch.tensor(starts) - past).split(_ROLLOUTS_AT_ONCE):
                 predicted = roll_out(model, windows.gather(index))
                 stretches.append(predicted.map(lambda part: part[1:].transpose(0, 1).flatten(0, 1)))
     parts = {name: torch.cat([getattr(one, name) for one in stretches]) for name in stretches[0].parts()}
@@ -182,7 +216,13 @@ def _single(model: nn.Module, trajectory: Trajectory, row: int, steps: int) -> T
             )
         inputs = trajectory.inputs[row : row + steps, None]
     t = torch.cat([t, t[-1] + trajectory.t.diff().median() * torch.arange(1, beyond + 1)])
-    predicted = model(_states(trajectory).map(lambda part: part[row : row + 1]), t - t[0], inputs)
+    states, past = _states(trajectory), {}
+    if (oldest := max(row - history_of(model), trajectory.warmup)) < row:
+        held = None if trajectory.inputs is None else trajectory.inputs[oldest:row, None]
+        past["history"] = History(
+            states.map(lambda part: part[oldest:row, None]), trajectory.t[oldest:row] - t[0], held
+        )
+    predicted = model(states.map(lambda part: part[row : row + 1]), t - t[0], inputs, **past)
     return _as_trajectory(trajectory, t, predicted.map(lambda part: part[:, 0]))
 
 
@@ -195,4 +235,5 @@ def _rows(t: Tensor, states: State, rows: Tensor | slice) -> tuple[Tensor, State
 
 
 def _as_trajectory(original: Trajectory, t: Tensor, states: State) -> Trajectory:
-    return Trajectory(t, **states._asdict(), name=original.name, source=original.source, start_ns=original.start_ns)
+    kept = {key: getattr(original, key) for key in ("name", "source", "start_ns", "up", "body_names")}
+    return Trajectory(t, **states._asdict(), **kept)

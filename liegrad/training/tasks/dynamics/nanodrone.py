@@ -14,7 +14,17 @@ from liegrad.training.tasks.dynamics.scores import errors, roll_out
 @torch.no_grad()
 def benchmark_scores(model: nn.Module, windows: Windows) -> dict[str, Any]:
     """`aligned_errors` of the model, and under "naive" those of holding the first state."""
+    refuse_history(windows)
     return aligned_errors(lambda batch: roll_out(model, batch), windows) | {"naive": aligned_errors(_held, windows)}
+
+
+def refuse_history(windows: Windows) -> None:
+    """The benchmark gives a model one state, and nothing from before it."""
+    if windows.history:
+        raise ValueError(
+            "The nano-drone benchmark allows no history. Set data.history=0, or train without its score: "
+            "add '~scorers.benchmark'."
+        )
 
 
 def aligned_errors(predict: Callable[[Batch], State], windows: Windows) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Errors of a model's rollouts in physical units, beside those of holding the first state."""
+"""Errors of a model's rollouts in physical units, beside those of constant velocity and of holding the first state."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,20 +9,37 @@ from torch import Tensor, nn
 
 from liegrad.data.windows import Batch, State, Windows
 from liegrad.groups import SO3
+from liegrad.models.field import UPRIGHT
 
 UNITS = {"position": "m", "velocity": "m/s", "rotation": "rad", "angular_velocity": "rad/s"}
 _PROBE_WINDOWS = 16
 
 
+def history_of(model: nn.Module) -> int:
+    """How many samples before its first state the model takes."""
+    return history if isinstance(history := getattr(model, "history", 0), int) else 0
+
+
 def roll_out(model: nn.Module, batch: Batch) -> State:
     """The model's prediction for the windows of ``batch``, with its shapes checked."""
-    predicted = model(batch.first, batch.t, batch.inputs)
+    past = {"history": batch.history} if history_of(model) and batch.history else {}
+    predicted = model(batch.first, batch.t, batch.inputs, **past)
     if not isinstance(predicted, State):
         raise ValueError(f"A model must return a liegrad.data.windows.State, got {type(predicted).__name__}.")
     for name, part in batch.states.parts().items():
         if (shape := getattr(getattr(predicted, name), "shape", None)) != part.shape:
             raise ValueError(f"The model's {name} has shape {shape and tuple(shape)}; expected {tuple(part.shape)}.")
     return predicted
+
+
+def coasting(first: State, t: Tensor) -> State:
+    """The states (T, B, …) of bodies that keep their velocity and their spin: p + t v, and R exp(t ω)."""
+    elapsed = (t - t[0]).reshape(*t.shape, *[1] * (first.angular_velocity.ndim + 1 - t.ndim))
+    held = first.map(lambda part: part.expand(len(t), *part.shape))
+    held = held._replace(rotation=first.rotation @ SO3().exp(elapsed * first.angular_velocity))
+    if first.position is None or first.velocity is None:
+        return held
+    return held._replace(position=first.position + elapsed * first.velocity)
 
 
 def errors(predicted: State, truth: State) -> dict[str, Tensor]:
@@ -44,31 +61,37 @@ class Tally:
     loss: float = 0.0
     defect: float = 0.0
     sums: dict[tuple[str, str], Tensor] = field(default_factory=dict)
+    seconds: Tensor | float = 0.0
 
     @classmethod
     def of(cls, predicted: State, batch: Batch, loss: nn.Module | None) -> "Tally":
         """The tally of one batch."""
+        guesses = {"error": predicted, "constant_velocity": coasting(batch.first, batch.t), "baseline": batch.first}
         sums = {
             (who, name): error[1:].cpu().double().reshape(len(error) - 1, batch.size, -1).mean(-1).sum(-1)
-            for who, states in (("error", predicted), ("baseline", batch.first))
+            for who, states in guesses.items()
             for name, error in errors(states, batch.states).items()
         }
         total = 0.0 if loss is None else float(loss(predicted, batch.states)) * batch.size
-        return cls(batch.size, total, float(SO3().defect(predicted.rotation[-1]).max()), sums)
+        seconds = (batch.t[1:] - batch.t[0]).cpu().double().reshape(len(batch.t) - 1, -1).mean(-1) * batch.size
+        return cls(batch.size, total, float(SO3().defect(predicted.rotation[-1]).max()), sums, seconds)
 
     def __add__(self, other: "Tally") -> "Tally":
         sums = {key: self.sums.get(key, 0) + value for key, value in other.sums.items()}
-        return Tally(
-            self.windows + other.windows, self.loss + other.loss, max(self.defect, other.defect), self.sums | sums
-        )
+        defect, seconds = max(self.defect, other.defect), self.seconds + other.seconds
+        return Tally(self.windows + other.windows, self.loss + other.loss, defect, self.sums | sums, seconds)
 
     def means(self) -> dict[str, Any]:
-        """Mean errors at the last step ("error", "baseline") and at steps 1..horizon ("error_by_step", ...)."""
+        """Mean errors at the last step ("error", "constant_velocity", "baseline"), and each "…_by_step"."""
         scores: dict[str, Any] = {"windows": self.windows, "loss": self.loss / self.windows}
         for (who, name), total in self.sums.items():
             scores["horizon"] = len(total)
             scores.setdefault(who, {})[name] = float(total[-1]) / self.windows
             scores.setdefault(f"{who}_by_step", {})[name] = (total / self.windows).tolist()
+        seconds = (torch.as_tensor(self.seconds) / self.windows).reshape(-1).tolist()
+        own, steady = scores.get("error", {}), scores.get("constant_velocity", {})
+        lost = [name for name, error in own.items() if error > steady[name]]
+        scores |= {"horizon_seconds": seconds[-1], "seconds_by_step": seconds, "worse_than_constant_velocity": lost}
         return scores | {"group_defect": self.defect}
 
 
@@ -90,27 +113,42 @@ def equivariance_error(model: nn.Module, batch: Batch) -> float:
     tilt = (0.7, -0.4) if getattr(model, "symmetry", None) == "full" else (0.0, 0.0)
     turn, shift = SO3().exp(batch.t.new_tensor([*tilt, 1.1])), batch.t.new_tensor([0.5, -1.0, 0.25])
 
-    def moved(state: State) -> State:
-        if state.position is None or state.velocity is None:
-            return State(turn @ state.rotation, state.angular_velocity)
-        return State(
-            turn @ state.rotation, state.angular_velocity, state.position @ turn.mT + shift, state.velocity @ turn.mT
-        )
+    upright = UPRIGHT[getattr(model, "up", "+z")].like(turn)
+    turn = upright.T @ turn @ upright
 
-    before, after = roll_out(model, batch._replace(states=moved(batch.states))), moved(roll_out(model, batch))
+    def moved(state: State) -> State:
+        state = state.turned(turn)
+        return state if state.position is None else state._replace(position=state.position + shift)
+
+    past = batch.history and batch.history._replace(states=moved(batch.history.states))
+    before = roll_out(model, batch._replace(states=moved(batch.states)).after(past))
+    after = moved(roll_out(model, batch))
     return max(float((part - getattr(after, name)).abs().max()) for name, part in before.parts().items())
 
 
 def table(title: str, scores: Mapping[str, Any]) -> str:
-    """The errors of `score` beside the baseline's, as text."""
-    columns = [["", "model", "hold the first state", "times lower"]]
+    """The errors of `score` beside the baselines', as text, with a plain word on where the model loses."""
+    columns = [["", "model", "constant velocity", "hold the first state", "model / constant velocity"]]
     for name, error in scores["error"].items():
-        held = scores["baseline"][name]
-        ratio = f"{held / error:.1f}" if error else "-"
-        columns.append([f"{name.replace('_', ' ')} ({UNITS[name]})", f"{error:.4g}", f"{held:.4g}", ratio])
+        steady, held = scores["constant_velocity"][name], scores["baseline"][name]
+        cells = [f"{value:.4g}" for value in (error, steady, held)] + [f"{error / steady:.3g}" if steady else "-"]
+        columns.append([f"{name.replace('_', ' ')} ({UNITS[name]})", *cells])
     widths = [max(map(len, column)) for column in columns]
     lines = [
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
         for row in zip(*columns, strict=True)
     ]
-    return "\n".join([f"{title}: mean error after {scores['horizon']} steps, {scores['windows']} windows", *lines])
+    steps = f"{scores['horizon']} steps ({scores['horizon_seconds']:.3g} s)"
+    return "\n".join([f"{title}: mean error after {steps}, {scores['windows']} windows", *lines, verdict(scores)])
+
+
+def verdict(scores: Mapping[str, Any]) -> str:
+    """Whether the model is worth having, in a sentence or two."""
+    lost = scores["worse_than_constant_velocity"]
+    held = [name for name, error in scores["error"].items() if error > scores["baseline"][name] and name not in lost]
+    sentences = [
+        f"The model is WORSE than {rival} in {', '.join(names).replace('_', ' ')}."
+        for rival, names in (("constant velocity", lost), ("holding the first state", held))
+        if names
+    ]
+    return " ".join(sentences) or "Neither baseline is better than the model in any part."

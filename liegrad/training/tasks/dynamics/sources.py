@@ -9,15 +9,14 @@ from typing import Any
 
 import liegrad.data
 from liegrad.data import DataError, DataWarning, Trajectory
+from liegrad.data.files.checks.rest import check_rest
 from liegrad.data.files.folders import SUFFIXES, data_files
 from liegrad.data.files.report import listing
-from liegrad.data.splits import split, without
+from liegrad.data.splits import DEFAULT_FRACTION, split, without
 
 log = logging.getLogger(__name__)
 
 Selection = str | Sequence[str] | float | None
-
-_DEFAULT_FRACTION = 0.15
 
 
 def load_sets(
@@ -60,7 +59,7 @@ def load_sets(
         if isinstance(selection, int | float):
             fractions[name] = float(selection)
         elif not (paths := _select(root, name, selection)):
-            fractions[name] = _DEFAULT_FRACTION
+            fractions[name] = DEFAULT_FRACTION
         else:
             chosen += paths
             if name == "val" or with_test or any(_overlap(one, other) for one in paths for other in training):
@@ -76,7 +75,10 @@ def load_sets(
     if len(rest) < len(pool):
         log.info("%d of %d trajectories are held out, so not trained on.", len(pool) - len(rest), len(pool))
     sets = split(rest, {name: share for name, share in fractions.items() if share}) | held_out
-    return {name: sets[name] for name in ("train", "val", "test")[: 3 if with_test else 2] if name in sets}
+    sets = {name: sets[name] for name in ("train", "val", "test")[: 3 if with_test else 2] if name in sets}
+    for advice in check_rest(sets):
+        warnings.warn(advice[0].upper() + advice[1:], DataWarning, stacklevel=2)
+    return sets
 
 
 def _select(root: Path, name: str, patterns: str | Sequence[str] | None) -> list[Path]:
