@@ -11,5 +11,5 @@ field:
   memory_unit: ${layout.step}
   pushes: [5, 15, 50]
   gravity: 0.0
-  linear: false
+  linear: ${layout.inputs} # it pays where there are inputs, and otherwise learns a short log by heart
   input_changes: true

@@ -87,7 +87,7 @@ def _inspect(parsed: argparse.Namespace, options: dict[str, Any]) -> None:
     print(report := liegrad.data.inspect(parsed.data, **options))
     if parsed.output is not None:
         parsed.output.parent.mkdir(parents=True, exist_ok=True)
-        report.figure().savefig(parsed.output, dpi=110)
+        liegrad.data.draw(report).savefig(parsed.output, dpi=110)
         print(f"\nPlot: {parsed.output}")
 
 

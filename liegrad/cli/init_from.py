@@ -39,6 +39,7 @@ def adopt_model(config: DictConfig, overrides: Sequence[str]) -> None:
             config.optimizer.weight_decay = (saved.get("optimizer") or {}).get(
                 "weight_decay", 0.0
             )  # it suits the model
+        _adopt_history(config, model, given)
         _compare(_renamed(OmegaConf.to_container(config.model, resolve=True)), model, given)
         config.model = model
 
@@ -50,6 +51,19 @@ def _adopt_layout(config: DictConfig, saved: Mapping[str, Any], given: Sequence[
     names, read = config.layout.get("input_names"), OmegaConf.select(config, "data.read", default=None)
     if names and read is not None and not any(key.startswith("data.read.inputs") for key in given):
         read.inputs = list(names)
+
+
+def _adopt_history(config: DictConfig, model: Mapping[str, Any], given: Sequence[str]) -> None:
+    """The history and the vertical reach a model from the data, so no model config has them yet."""
+    history = model.get("history", 0)
+    if "history" in config.get("data", {}):
+        if "data.history" in given and config.data.history not in (None, history):
+            raise ValueError(
+                f"The weights of init_from belong to data.history={history}, but the command asks for "
+                f"{config.data.history}. Drop that setting to take the checkpoint's, or drop init_from."
+            )
+        config.data.history = history
+    config.model.update({key: model[key] for key in ("history", "up") if key in model and key not in config.model})
 
 
 def _compare(own: Mapping[str, Any], saved: Mapping[str, Any], given: Sequence[str]) -> None:

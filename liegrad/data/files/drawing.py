@@ -1,14 +1,15 @@
 """A picture of what was read, with its losses, cuts and findings marked."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
 from liegrad.data.files.report import HEADINGS, FileReport, Report
 from liegrad.groups import to_quaternion
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_FILES = 6
 _PARTS = {
@@ -22,8 +23,14 @@ _MARKS = {"flip": "#cc0000", "pose_jump": "#cc79a7", "held": "#e69f00", "sensor"
 _MARKS |= {"dropped": "0.4", "filtered": "0.8", "gap": "black", "repeat": "#8c564b", "jump": "#bcbd22"}
 
 
-def draw(report: Report) -> Figure:
-    """A column for each file. Of many files, those with the most findings; of several bodies, the first."""
+def draw(report: Report) -> "Figure":
+    """What `inspect` read, against the lines of its files, with every event marked. Save it with ``savefig``.
+
+    Each file has a column. Of many files, those with the most findings are drawn, and of several bodies, the first.
+    """
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+
     files = sorted(report.files, key=lambda file: -sum(event.kind != "filtered" for event in file.events))[:_MOST_FILES]
     parts = [part for part in _PARTS if any(getattr(file.trajectories[0], part) is not None for file in files)]
     figure = Figure(figsize=(max(11, 5 * len(files)), 2 * len(parts) + 1.2), layout="constrained")

@@ -3,12 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from liegrad.data.trajectory import Trajectory
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 HEADINGS = {
     "dropped": "dropped rows",
@@ -132,12 +128,6 @@ class Report:
     def trajectories(self) -> list[Trajectory]:
         """What `read` returns."""
         return [trajectory for file in self.files for trajectory in file.trajectories]
-
-    def figure(self) -> "Figure":
-        """The recordings against their lines, with every event marked, as a Matplotlib figure."""
-        from liegrad.data.files.drawing import draw
-
-        return draw(self)
 
     def __str__(self) -> str:
         parts = [*map(str, self.files), *(f"Skipped {reason}" for reason in self.skipped.values())]

@@ -5,15 +5,11 @@ import re
 from pathlib import Path
 
 from liegrad.data.errors import DataError
-from liegrad.data.files.formats import motive, qualisys, vicon, xsens
+from liegrad.data.files.formats.text import text_table
 from liegrad.data.files.options import Options
 from liegrad.data.files.table import Table
 from liegrad.data.files.text.decoding import read_lines
-from liegrad.data.files.text.export import Export
-from liegrad.data.files.text.layout import find_layout
-from liegrad.data.files.text.table import TextTable
 
-_VENDORS = {"qualisys": qualisys, "vicon": vicon, "xsens": xsens, "motive": motive}
 # format: (how its files start, their suffixes). MATLAB comes before HDF5, which its newer files are too.
 _CONTAINERS = {
     "ros": (rb"#ROSBAG|\x89MCAP", (".bag", ".mcap", ".db3")),
@@ -34,19 +30,6 @@ def open_tables(path: Path, options: Options) -> dict[str, Table]:
     if format in _CONTAINERS:
         return importlib.import_module(f"{__package__}.{format}").tables(path, options)
     return {"": text_table(path, *read_lines(path, options.encoding), options)}
-
-
-def text_table(path: Path, lines: list[str], encoding: str, options: Options) -> Table:
-    """The table in these lines: a vendor's export if the header shows one, and otherwise whatever is laid out there."""
-    if not options.names and options.format in (None, *_VENDORS):
-        export = Export(path, lines, encoding, options)
-        for name, vendor in _VENDORS.items():
-            if options.format in (None, name) and (table := vendor.table(export)) is not None:
-                table.format = name
-                return table
-        if options.format:
-            raise DataError(f"{path}: found no header of a {options.format} export. Export it again with its header.")
-    return TextTable(path, lines, encoding, find_layout(path, lines, options))
 
 
 def _container(path: Path) -> str | None:

@@ -17,7 +17,7 @@ from liegrad.data.errors import DataError, NoPosesError
 from liegrad.data.files.bodies import choose
 from liegrad.data.files.companions import as_stream
 from liegrad.data.files.contents import library, read_bytes, unpacking
-from liegrad.data.files.formats.choice import text_table
+from liegrad.data.files.formats.text import text_table
 from liegrad.data.files.options import Options
 from liegrad.data.files.streams import Samples, Stream, StreamTable
 from liegrad.data.files.table import Table

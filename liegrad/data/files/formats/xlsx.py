@@ -10,7 +10,7 @@ from typing import Any
 
 from liegrad.data.errors import NoPosesError
 from liegrad.data.files.contents import check_size, library, read_bytes, unpacking
-from liegrad.data.files.formats.choice import text_table
+from liegrad.data.files.formats.text import text_table
 from liegrad.data.files.options import Options
 from liegrad.data.files.table import Table
 

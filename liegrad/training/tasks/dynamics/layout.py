@@ -20,8 +20,8 @@ def data_options(config: DictConfig, options: Mapping[str, Any]) -> dict[str, An
         return {**options, "read": {"jumps": "keep", "held": "keep", **options["read"]}}
     if options["history"] is not None:
         return dict(options)
-    if config.init_from is not None or "history" in config.model:
-        return {**options, "history": config.model.get("history", 0)}
+    if "history" in config.model:
+        return {**options, "history": config.model.history}
     return {**options, "history": None if _object(config.model) is LatentModel else 0}
 
 
