@@ -36,9 +36,8 @@ def adopt_model(config: DictConfig, overrides: Sequence[str]) -> None:
                 changed = {key: config.solver.get(key) for key in _keys_under("solver", given)}
                 config.solver = {**solver, **changed}
         if "experiment=recording" in overrides and not {"optimizer", "optimizer.weight_decay"} & set(given):
-            config.optimizer.weight_decay = (saved.get("optimizer") or {}).get(
-                "weight_decay", 0.0
-            )  # it suits the model
+            # The default decay suits the default model, and would erase another's weights.
+            config.optimizer.weight_decay = (saved.get("optimizer") or {}).get("weight_decay", 0.0)
         _adopt_history(config, model, given)
         _compare(_renamed(OmegaConf.to_container(config.model, resolve=True)), model, given)
         config.model = model
