@@ -391,6 +391,21 @@ def saved_tensors_are_hooked() -> bool:
     return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
 
 
+def _sees_modes(modes: Callable[[], list[Any]]) -> bool:
+    with torch.device("cpu"), _operator_mode_class(torch.utils._python_dispatch.TorchDispatchMode)() as mode:
+        inside = modes()
+    return len(inside) == 2 and inside[1] is mode and modes() == []
+
+
+@_interface(_sees_modes, lambda: [None])
+def open_modes() -> list[Any]:
+    """The function modes that are open, and then the dispatch modes."""
+    found = torch.overrides._get_current_function_mode_stack() if torch._C._len_torch_function_stack() else []
+    if torch._C._len_torch_dispatch_stack():
+        found += torch.utils._python_dispatch._get_current_dispatch_mode_stack()
+    return found
+
+
 def _sees_operators(mode: Callable[..., Any]) -> bool:
     seen, x = [], _sample()
 

@@ -16,9 +16,9 @@ PACKAGE = Path(liegrad.__file__).parent
 MAY_IMPORT = {
     "groups": set(),
     "program": {"groups"},
-    "fused": set(),
+    "fused": {"program"},
     "solve": {"groups", "program", "fused"},
-    "hamiltonian": {"groups", "program", "solve"},
+    "hamiltonian": {"groups", "program", "fused", "solve"},
     "control": {"groups", "program", "solve", "hamiltonian"},
     "fields": {"recipes", "groups", "solve", "hamiltonian"},
     "data": {"groups"},
@@ -27,7 +27,7 @@ MAY_IMPORT = {
 
 
 def test_importing_loads_no_heavy_library():
-    heavy = "lightning", "hydra", "matplotlib", "numba", "pandas", "scipy", "torch._dynamo"
+    heavy = "lightning", "hydra", "matplotlib", "llvmlite", "pandas", "scipy", "torch._dynamo"
     code = f"import sys, liegrad; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
 

@@ -1,70 +1,52 @@
-"""Compile the kernel for a dtype, or load it from Numba's cache."""
+"""Compile a kernel with LLVM. That takes a fraction of a second and no C compiler, so nothing is kept on disk."""
 
-import hashlib
-import logging
-import platform
-from functools import cache
-from importlib import resources
-from typing import Any
+import ctypes
+import os
+import threading
+from typing import Any, NamedTuple
 
-import numba
-import numpy as np
-from numba.core import event
-from numba.core.errors import NumbaError
+from llvmlite import binding
 
-from liegrad.fused.lanes import CPU_FEATURES
-from liegrad.fused.sweep import run
-
-logger = logging.getLogger("liegrad")
+from liegrad.fused.interpreter import ENTRY, module_for
+from liegrad.fused.machine import Machine, processor
 
 
-def _fingerprint() -> str:
-    """A digest of all that the machine code depends on. Numba itself only watches the file of the entry point."""
-    digest = hashlib.sha256(f"{numba.__version__} {platform.machine()} {CPU_FEATURES}".encode())
-    for source in sorted(resources.files("liegrad.fused").iterdir(), key=lambda file: file.name):
-        if source.name.endswith((".py", ".pyc")):
-            digest.update(source.read_bytes())
-    return digest.hexdigest()[:16]
+class Kernel(NamedTuple):
+    """``void run(Job *)``. Calling it releases the GIL."""
+
+    call: Any
+    address: int
+    owner: Any  # of the machine code
 
 
-_FINGERPRINT = _fingerprint()
+_kernels: dict[Machine, Kernel] = {}
+_building = [threading.Lock()]
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _building.__setitem__(0, threading.Lock()))
 
 
-class _Announcement(event.Listener):
-    """Logs a message when the compiler starts, which it does not for cached code."""
-
-    def __init__(self, message: str) -> None:
-        self.message = message
-
-    def on_start(self, event: Any) -> None:
-        if self.message:
-            logger.warning(self.message)  # the lowest level that is shown when logging has not been configured
-        self.message = ""
-
-    def on_end(self, event: Any) -> None:
-        pass
+def kernel(machine: Machine) -> Kernel:
+    """The kernel, built once in a process."""
+    if machine not in _kernels:
+        with _building[0]:
+            if machine not in _kernels:
+                _kernels[machine] = _build(machine)
+    return _kernels[machine]
 
 
-@cache
-def kernel(dtype: str) -> Any:
-    """The compiled ``void run(Job *)`` for "float32" or "float64", as a Numba C callback."""
-    zero = np.dtype(dtype).type(0)
-
-    def entry(address: int) -> None:
-        run(address, zero)
-
-    # Numba names cache files after the function. With one function to a name, processes that compile at the same time
-    # can only replace a file by its equal.
-    entry.__qualname__ = f"kernel_{dtype}_{_FINGERPRINT}"
-
-    def build(cached: bool, note: str) -> Any:
-        message = f"Compiling liegrad's fused {dtype} kernel, which takes several seconds. {note}"
-        with event.install_listener("numba:run_pass", _Announcement(message)):
-            return numba.cfunc("void(int64)", cache=cached, _nrt=False)(entry)  # type: ignore[call-arg]
-
-    try:
-        return build(True, "Later runs load it from the cache.")
-    except NumbaError:
-        raise
-    except Exception as error:  # no writable folder, a full disk or a damaged file
-        return build(False, f"Its cache cannot be used ({error}); set NUMBA_CACHE_DIR to a writable, empty folder.")
+def _build(machine: Machine) -> Kernel:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    target = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(*processor(), jit=True)
+    source = module_for(machine)
+    source.triple, source.data_layout = target.triple, str(target.target_data)
+    module = binding.parse_assembly(str(source))
+    module.verify()
+    passes = binding.create_new_module_pass_manager()  # the code is vectorised already, and needs only its registers
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, binding.create_pass_builder(target, binding.create_pipeline_tuning_options()))
+    engine = binding.create_mcjit_compiler(module, target)
+    engine.finalize_object()
+    address = engine.get_function_address(ENTRY)
+    return Kernel(ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), address, engine)

@@ -48,14 +48,14 @@ if hasattr(os, "register_at_fork"):
 
 
 def run_together(function: Any, address: int, threads: int) -> None:
-    """Call the Numba C callback ``function(address)`` on up to ``threads`` threads, without the GIL, and wait."""
+    """Call the `Kernel` as ``function(address)`` on up to ``threads`` threads, without the GIL, and wait."""
     if threads == 1:
-        function.ctypes(address)
+        function.call(address)
     elif _team is not None:
         # A team of another size than PyTorch's would make the runtime end and restart threads at every call.
         _team(function.address, address, torch.get_num_threads(), 0)
     else:
-        _run_on_new_threads(lambda: function.ctypes(address), min(threads, torch.get_num_threads()))
+        _run_on_new_threads(lambda: function.call(address), min(threads, torch.get_num_threads()))
 
 
 def _run_on_new_threads(call: Callable[[], None], threads: int) -> None:

@@ -59,10 +59,8 @@ class Adjoint:
                 if slot.is_a:
                     nu = self._defer_kick(slot, state, nu, eta)
             _confirm(checks[::-1], forces)
-        ambient = group.split(group.ambient(group.join(inputs.g), self._settle_kicks(nu)))
-        start = [x if grad is None else x + grad[0] for x, grad in zip(ambient, g_grads, strict=True)]
-        eta = eta if mu_grad is None else eta + mu_grad[0]
-        return Inputs(self._sizes, self._bounds, self._controls, self._mobility, eta, start), self._leaves  # type: ignore[arg-type]
+        start = inputs.start_gradients(group, self._settle_kicks(nu), eta, [*g_grads, mu_grad])
+        return Inputs(self._sizes, self._bounds, self._controls, self._mobility, *start), self._leaves  # type: ignore[arg-type]
 
     def _defer_kick(self, slot: Slot, g: Parts, nu: Tensor, eta: Tensor) -> Tensor:
         """A kick leaves η alone, so the two at one node can share one evaluation of the potential."""

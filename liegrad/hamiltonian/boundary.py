@@ -51,7 +51,8 @@ def solve_type2(
         tolerance: for the mismatch in μ relative to its size, and in g between pieces. By default 4e-11 in float64 and
             2e-5 in float32. One more Newton step follows once it is met.
         max_iterations: of Newton's method.
-        options: `order`, `retraction`, `step_size`, `force`, `args`, `left_invariant` and `backend`, for the flow.
+        options: the flow's `order`, `retraction`, `step_size`, `force`, `args`, `left_invariant`,
+            `backend` and `stats`.
 
     Returns:
         g `(T, *batch, …)` and μ `(T, *batch, group.dim)`.

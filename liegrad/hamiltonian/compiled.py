@@ -12,7 +12,7 @@ from liegrad.hamiltonian.function import Flow
 from liegrad.hamiltonian.step import Frame, Needs, Parts, Pulled, Solved, Stage
 from liegrad.hamiltonian.system import Evaluate, System
 from liegrad.program.recording import Evaluation
-from liegrad.solve.compiled.compiler import Compiler, Work
+from liegrad.solve.backends.compiled.compiler import Compiler, Work
 
 _STAGE = len(Stage._fields)
 

@@ -25,7 +25,7 @@ from liegrad.program.modes import full_precision
 from liegrad.solve.arguments import all_finite, checked_controls, checked_times
 from liegrad.solve.engine import coordinates_like
 from liegrad.solve.grid import Grid
-from liegrad.solve.options import check_choice, checked_step_size
+from liegrad.solve.options import SolverStats, check_choice, checked_step_size
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -59,6 +59,7 @@ def hamiltonian_flow(
     tolerance: float | None = None,
     max_iterations: int = 50,
     backend: str = "auto",
+    stats: SolverStats | None = None,
 ) -> tuple[Element, Tensor]:
     """Integrate the Lie–Poisson equations ġ = g·hat(ξ), μ̇ = ad*_ξ μ − g* D_g h + force, where ξ = D_μ h.
 
@@ -84,7 +85,8 @@ def hamiltonian_flow(
             and g is reconstructed from them. A false declaration is an error.
         tolerance: the relative change at which an implicit solve stops. By default that is rounding.
         max_iterations: of one implicit solve.
-        backend: "eager", "compiled", or "auto" for eager.
+        backend: "eager", "compiled", "fused", or "auto": fused once h has been used enough, if it can be.
+        stats: filled with the count of steps, the back end and the reason for it.
 
     Returns:
         g `(T, *batch, …)` and μ `(T, *batch, group.dim)`, starting with g0 and mu0.
@@ -94,7 +96,7 @@ def hamiltonian_flow(
     """
     tau = groups.retraction(group, retraction)
     composition.shares(order)
-    check_choice("backend", backend, ("auto", "eager", "compiled"))
+    check_choice("backend", backend, ("auto", "eager", "compiled", "fused"))
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument write args=(x,).")
     g0, mu0 = checked_state(group, g0, mu0)
@@ -120,8 +122,7 @@ def hamiltonian_flow(
         steps = HalfSteps(tau, forced=force is not None, invariant=mechanical or bool(left_invariant))
         flow = Flow(steps, solver, schedule, mechanical and potential is not None, left_invariant and not mechanical)
         firsts = first_evaluations(flow, system)
-        # Where none has an `obstacle`, their recordings are h and the force, for any back end and in any grad mode.
-        *g, mu = run_recorded(flow, system, firsts, backend == "compiled")
+        *g, mu = run_recorded(flow, system, firsts, backend, stats or SolverStats())
     return group.join(g), mu
 
 

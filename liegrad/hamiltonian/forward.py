@@ -14,8 +14,6 @@ from liegrad.hamiltonian.step import HalfSteps, Parts, Solved
 from liegrad.hamiltonian.system import Call, Evaluate
 from liegrad.solve import SolverError
 
-_RENORMALIZE_EVERY = 16  # half steps, rounded down to whole steps
-
 
 class Chunk(NamedTuple):
     """The tape of n half steps: `solved` has a leading axis n, and half step i evaluated at state `where[i]`."""
@@ -64,7 +62,7 @@ class Rollout:
         outputs = [x.new_empty(len(schedule.t), *x.shape) for x in (*g, mu)]
         for output, x in zip(outputs, (*g, mu), strict=True):
             output[0] = x
-        tape, period = [], max(1, _RENORMALIZE_EVERY // len(shares))
+        tape = []
         for steps in schedule.chunks():
             solved: list[Solved] = []
             states: list[Parts] = []
@@ -83,7 +81,7 @@ class Rollout:
                     where.append(len(states) - 1)
                 if slot.place < len(shares) - 1:
                     continue
-                if (slot.step + 1) % period == 0:
+                if (slot.step + 1) % schedule.period == 0:
                     g = group.split(group.renormalize(group.join(g)))
                 self._reached = g, mu
                 if self.check is not None:

@@ -23,6 +23,9 @@ ONLY_FIRST_ORDER = (
     "supported. For that, write the Lie–Poisson equations as a field on Product(group, Rn(group.dim)) and use odeint."
 )
 
+Sweep = Callable[[Sequence[Tensor], Sequence[Tensor | None]], tuple[Inputs, Sequence[Tensor | None]]]
+"""From the outputs g and the gradients of all outputs, to those of the flow's inputs and of its system's tensors."""
+
 
 def flatten(inputs: Inputs) -> tuple[Tensor | None, ...]:
     """The tensors of a flow, one after another."""
@@ -77,22 +80,32 @@ class Flow:
             g, mu, self.tape = rollout.run(record)
         return (*g, mu)
 
+    def sweep(self, bind: Callable[..., Call], tensors: Sequence[Tensor], needs: Needs) -> Sweep:
+        """The eager backward of a recorded forward.
+
+        Args:
+            tensors: private copies of those that h and the force compute with and that need a gradient.
+            bind: gives the forward's evaluations on other tensors in their place.
+        """
+        values = [x.detach() for x in tensors]
+
+        def backward(g: Sequence[Tensor], grads: Sequence[Tensor | None]) -> Any:
+            leaves = [tracked(x) for x in values]
+            adjoint = Adjoint(self.steps, self.schedule, bind(leaves), self.potential, leaves, needs)
+            return adjoint.run(self.tape, g, grads[:-1], grads[-1])
+
+        return backward
+
 
 class LiePoissonAdjoint(torch.autograd.Function):
-    """`apply(flow, outputs, bind, *inputs, *tensors)` gives the outputs of a flow that has been run their gradients.
+    """`apply(sweep, outputs, *inputs, *tensors)` gives the outputs of a flow that has been run their gradients.
 
-    The inputs are the flow's, flattened. The tensors are private copies of those that h and the force compute with and
-    that need a gradient, and `bind(tensors)` repeats the forward's evaluations on others in their place.
+    The inputs are the flow's, flattened. The tensors are those that h and the force compute with.
     """
 
     @staticmethod
-    def forward(
-        ctx: Any, flow: Flow, outputs: Sequence[Tensor], bind: Callable[..., Call], *flat: Tensor | None
-    ) -> tuple[Tensor, ...]:
-        factors = len(flow.steps.group.factors)
-        wanted, _ = unflatten(ctx.needs_input_grad[3:], factors)
-        ctx.needs = Needs(bool(wanted.sizes), bool(wanted.controls), bool(wanted.mobility))
-        ctx.kept = flow, bind, [x.detach() for x in unflatten(flat, factors)[1]]
+    def forward(ctx: Any, sweep: Sweep, outputs: Sequence[Tensor], *flat: Tensor | None) -> tuple[Tensor, ...]:
+        ctx.sweep = sweep
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*outputs[:-1])
         return tuple(outputs)
@@ -106,11 +119,9 @@ class LiePoissonAdjoint(torch.autograd.Function):
         ):
             raise NotImplementedError(ONLY_FIRST_ORDER.format("a batch of gradients (vectorize=True)"))
         g = ctx.saved_tensors  # which refuses a graph that has been freed
-        flow, bind, tensors = ctx.kept
+        sweep = ctx.sweep
         if not internals.graph_is_kept():
-            ctx.kept = None
-        leaves = [tracked(x) for x in tensors]
+            ctx.sweep = None
         with full_precision(g[0].device):
-            adjoint = Adjoint(flow.steps, flow.schedule, bind(leaves), flow.potential, leaves, ctx.needs)
-            inputs, found = adjoint.run(flow.tape, g, grads[:-1], grads[-1])
-        return None, None, None, *flatten(inputs), *found
+            inputs, found = sweep(g, grads)
+        return None, None, *flatten(inputs), *found

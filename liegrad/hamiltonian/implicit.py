@@ -63,6 +63,14 @@ class FixedPoint:
             x, previous = image, error
         return self._newton(phi, x, motion, 0)
 
+    def judge(self, x: Tensor, image: Tensor, scale: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
+        """For plain iteration without a branch: each sample's error `(*batch, 1)`, and whether it is solved."""
+        change = image - x
+        error, coarse = _largest(change / scale), _largest(change) / _largest(scale)
+        stalled = (error >= previous) & (coarse <= _NOISE * torch.finfo(x.dtype).eps)
+        slow = (error >= _SLOW * previous) & (coarse <= self.tolerance)
+        return error, (error <= self.tolerance) | slow | stalled
+
     def _newton(self, phi: Map, x: Tensor, motion: Map, iterations: int) -> Tensor:
         """Each sample has its own line search, and stops on its own."""
         eps = torch.finfo(x.dtype).eps

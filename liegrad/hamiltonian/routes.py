@@ -9,15 +9,19 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from liegrad.hamiltonian.declarations import check_twice_differentiable
+from liegrad.hamiltonian.declarations import check_twice_differentiable, probe_invariant
 from liegrad.hamiltonian.function import Flow, LiePoissonAdjoint, flatten
 from liegrad.hamiltonian.step import HalfSteps
 from liegrad.hamiltonian.system import Call, System
 from liegrad.program.caller import Caller, has_other_sources
-from liegrad.program.modes import ordinary, outside_inference_mode, recording_graphs
+from liegrad.program.ledger import account, obstacle_to_kernel
+from liegrad.program.modes import ordinary, outside_inference_mode, own_graphs, recording_graphs
 from liegrad.program.recording import Evaluation, record
 from liegrad.program.tape import Tape
-from liegrad.solve.errors import refusal
+from liegrad.solve.errors import fused_refusal, refusal
+from liegrad.solve.options import SolverStats
+
+_EVALUATIONS_A_HALF_STEP = 3  # what an eager half step costs, in evaluations of a field
 
 
 def first_evaluations(flow: Flow, system: System) -> list[Evaluation]:
@@ -33,9 +37,22 @@ def first_evaluations(flow: Flow, system: System) -> list[Evaluation]:
     return found
 
 
-def run_recorded(flow: Flow, system: System, firsts: Sequence[Evaluation], compiled: bool) -> tuple[Tensor, ...]:
+def run_recorded(
+    flow: Flow, system: System, firsts: Sequence[Evaluation], backend: str, stats: SolverStats
+) -> tuple[Tensor, ...]:
     """The factors of g, then μ, at the times t."""
-    obstacle = next((first.obstacle for first in firsts if first.obstacle is not None), None)
+    obstacle, compiled = next((x.obstacle for x in firsts if x.obstacle is not None), None), backend == "compiled"
+    stats.steps, stats.rejected, stats.evaluations = len(flow.schedule.grid), 0, 0
+    stats.backend, stats.reason = (
+        "compiled" if compiled and not obstacle else "eager",
+        f"backend={backend!r} was asked for.",
+    )
+    if backend in ("auto", "fused"):
+        outputs = _on_kernel(flow, system, firsts, obstacle, backend == "fused")
+        if not isinstance(outputs, str):
+            stats.backend, stats.reason = "fused", ""
+            return outputs
+        stats.reason = outputs
     if obstacle is None:
         return _by_recordings(flow, system, firsts, compiled)
     if compiled and not any(first.escape for first in firsts):
@@ -48,6 +65,77 @@ def run_recorded(flow: Flow, system: System, firsts: Sequence[Evaluation], compi
         return _by_tape(flow, system, called, firsts)
     with outside_inference_mode(copying=False):
         return flow.detached().forward(called, _unkeyed(called), False)
+
+
+def _on_kernel(
+    flow: Flow, system: System, firsts: Sequence[Evaluation], obstacle: str | None, insisting: bool
+) -> tuple[Tensor, ...] | str:
+    """The outputs from the fused back end, or the reason why there are none."""
+    inputs, tensors = flow.schedule.inputs, [x for first in firsts for x in first.tensors]
+    if not len(flow.schedule.grid) or not inputs.mu.numel():
+        return "There are no samples or no steps."
+    wanted = recording_graphs() and _needs_gradient([*flatten(inputs), *tensors])
+    routines = (
+        obstacle
+        or obstacle_to_kernel([*flatten(inputs), *tensors])
+        or _lowered(flow, system, firsts, wanted, insisting)
+    )
+    if isinstance(routines, str):
+        if insisting:
+            raise fused_refusal(f"h or the force cannot be lowered, since {routines}")
+        return f"h or the force does not run fused, since {routines}."
+    from liegrad.hamiltonian.fused import FusedSweeps
+
+    with outside_inference_mode(copying=False), torch.no_grad():
+        own = flow.detached()
+        if flow.declared:  # the kernel keeps the slope in g, so it is right in any case
+            replayed = system.with_functions(
+                [partial(x.recording, [*map(ordinary, x.tensors)], x.numbers) for x in firsts]
+            )
+            with own_graphs():
+                probe_invariant(
+                    flow.steps.group, replayed, own.first_stage(), own.schedule.inputs.g, own.schedule.inputs.mu
+                )
+        sweeps = FusedSweeps(routines, tensors, [x for first in firsts for x in first.numbers], own.schedule)
+        outputs = sweeps.forward()
+    if outputs is None:
+        return (
+            "Plain iteration did not solve an implicit step, and Newton's method runs eager. Shorter steps avoid that."
+        )
+    return LiePoissonAdjoint.apply(sweeps.backward, outputs, *flatten(inputs), *tensors) if wanted else outputs
+
+
+def _lowered(flow: Flow, system: System, firsts: Sequence[Evaluation], wanted: bool, at_once: bool) -> Any:
+    """The routines of the flow, or the reason why it has none."""
+    inputs, schedule = flow.schedule.inputs, flow.schedule
+    steps = replace(flow.steps, invariant=system.mechanical)
+    method = steps, flow.solver, "ab"[: schedule.order], flow.potential, flow.needs if wanted else None
+    shapes = [x if x is None else x.shape[1:] for x in inputs[:3]] + [x if x is None else x.shape for x in inputs[3:5]]
+    own = account((*(first.recording for first in firsts), *method, *shapes, inputs.mu.dtype))
+
+    def bind(given: Sequence[Tensor]) -> System:
+        rest = iter(given[system.mechanical :])
+        tensors = [[next(rest) for _ in first.tensors] for first in firsts]
+        functions = [
+            partial(x.recording, y, [next(rest) for _ in x.numbers]) for x, y in zip(firsts, tensors, strict=True)
+        ]
+        return system.with_functions(functions) if functions else system
+
+    def lower() -> Any:
+        from liegrad.hamiltonian.routines import Method, Routines  # LLVM is loaded when it is first needed
+
+        given = [] if inputs.mobility is None else [inputs.mobility]
+        given += [x for first in firsts for x in first.tensors]
+        given += [inputs.mu.new_tensor(x) for first in firsts for x in first.numbers]
+        return Routines(Method(*method), bind, given, flow.first_stage(), inputs.g, inputs.mu)
+
+    evaluations, samples = (
+        _EVALUATIONS_A_HALF_STEP * len(schedule.grid) * len(schedule.shares),
+        inputs.mu.shape[:-1].numel(),
+    )
+    routines = own.lowered(lower, evaluations, samples, at_once)
+    own.charge(evaluations, samples)
+    return routines
 
 
 def _unkeyed(system: System) -> Call:
@@ -78,7 +166,11 @@ def _by_recordings(flow: Flow, system: System, firsts: Sequence[Evaluation], com
             with torch.no_grad():
                 own.steps = cast(HalfSteps, CompiledSteps(own, replayed, firsts, needs))
         outputs = own.forward(replayed, _unkeyed(replayed), wanted)
-    return LiePoissonAdjoint.apply(own, outputs, lambda x: _unkeyed(bind(x)), *flat, *learned) if wanted else outputs
+    if not wanted:
+        return outputs
+    return LiePoissonAdjoint.apply(
+        own.sweep(lambda x: _unkeyed(bind(x)), learned, flow.needs), outputs, *flat, *learned
+    )
 
 
 def _replayed(
@@ -111,4 +203,4 @@ def _by_tape(flow: Flow, system: System, called: System, firsts: Sequence[Evalua
     def bind(leaves: Sequence[Tensor]) -> Call:
         return lambda key, what, *inputs: tape(leaves, key, *inputs)
 
-    return LiePoissonAdjoint.apply(own, outputs, bind, *flat, *tensors)
+    return LiePoissonAdjoint.apply(own.sweep(bind, tensors, needs), outputs, *flat, *tensors)

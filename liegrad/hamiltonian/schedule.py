@@ -8,9 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from liegrad.groups import Group
 from liegrad.hamiltonian import composition
 from liegrad.hamiltonian.step import Stage
 from liegrad.solve.grid import Grid
+from liegrad.solve.step import RENORMALIZE_EVERY
 
 _CHUNK_ENTRIES = 100_000  # in each kind of matrix that the backward forms in one call; it bounds the working memory
 
@@ -30,6 +32,14 @@ class Inputs(NamedTuple):
     mobility: Tensor | None
     mu: Tensor
     g: Sequence[Tensor]
+
+    def start_gradients(
+        self, group: Group, nu: Tensor, eta: Tensor, grads: Sequence[Tensor | None]
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Those of μ and g: the adjoint at the start, plus the loss's own gradient in the first output."""
+        swept = (*group.split(group.ambient(group.join(self.g), nu)), eta)
+        *g, mu = (x if grad is None else x + grad[0] for x, grad in zip(swept, grads, strict=True))
+        return mu, g
 
 
 class Slot(NamedTuple):
@@ -64,23 +74,32 @@ class Schedule:
     def shares(self) -> tuple[float, ...]:
         return composition.shares(self.order)
 
+    @property
+    def period(self) -> int:
+        """The steps between removals of the rounding in g."""
+        return max(1, RENORMALIZE_EVERY // len(self.shares))
+
     def chunks(self) -> list[range]:
         """Consecutive ranges of steps."""
         mu = self.inputs.mu
         length = max(1, min(64, _CHUNK_ENTRIES // (1 + len(self.shares) * mu.numel() * mu.shape[-1])))
         return [range(start, min(start + length, len(self.grid))) for start in range(0, len(self.grid), length)]
 
-    def slots(self, steps: range) -> list[Slot]:
-        """The half steps of a chunk."""
-        inputs, count = self.inputs, len(self.shares)
-        sizes = inputs.sizes[steps.start : steps.stop].unsqueeze(1)
+    def halves(self, steps: range) -> tuple[Tensor, Tensor | None]:
+        """The sizes `(half steps, *t.shape[1:])` of a chunk, and if there is a force the times that it sees."""
+        sizes, bounds = self.inputs.sizes[steps.start : steps.stop].unsqueeze(1), self.inputs.bounds
         column = partial(_column, like=sizes)
         sizes = (sizes * column(self.shares)).flatten(0, 1)
+        if bounds is None:
+            return sizes, None
+        start, end = bounds[steps.start : steps.stop].split(1, 1)
+        return sizes, torch.lerp(start, end, column(composition.nodes(self.order))).flatten(0, 1)
+
+    def slots(self, steps: range) -> list[Slot]:
+        """The half steps of a chunk."""
+        inputs, count, (sizes, all_times) = self.inputs, len(self.shares), self.halves(steps)
         halves = (sizes if sizes.dim() == 1 else sizes.unsqueeze(-1)).unbind()
-        times: Sequence[Tensor | None] = [None] * len(halves)
-        if inputs.bounds is not None:
-            start, end = inputs.bounds[steps.start : steps.stop].split(1, 1)
-            times = torch.lerp(start, end, column(composition.nodes(self.order))).flatten(0, 1).unbind()
+        times: Sequence[Tensor | None] = [None] * len(halves) if all_times is None else all_times.unbind()
         slots: list[Slot] = []
         for step in steps:
             interval = int(self.grid.interval[step])

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from liegrad.groups import Rn
 from liegrad.groups.transforms import values
-from liegrad.solve.eager import scaling
+from liegrad.solve.backends.eager import scaling
 from liegrad.solve.engine import Evaluate, Plan
 from liegrad.solve.errors import SolverError
 from liegrad.solve.grid import Grid
@@ -28,6 +28,9 @@ def error_of(tableau: Tableau, rates: Sequence[Parts]) -> Parts:
 
 class Controller:
     """Chooses the steps as fractions of each interval of t, so that samples with their own times can share them."""
+
+    tapes = True
+    """Whether its engine can go back over the states and ξᵢ that it yields. If not, the steps are taken again."""
 
     def __init__(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None, options: Options) -> None:
         self.plan, self.atlas, self.evaluate, self.controls, self.options = (

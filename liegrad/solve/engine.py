@@ -1,7 +1,7 @@
 """What a back end is given, and what it must do."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import torch
@@ -43,6 +43,13 @@ class Plan:
         """The stage times `(stop − start, stages)`, or `(stop − start, stages, *batch)`."""
         return self.cast(self.grid.times(self.t, start, stop, self.tableau.c))
 
+    def time_gradient(self, start: int, stop: int, for_times: Tensor, for_sizes: Tensor) -> Tensor:
+        """Carry the gradients of those stage times and step sizes, both linear in t, to t."""
+        with torch.enable_grad():
+            plan = replace(self, t=self.t.detach().requires_grad_())
+            linear = plan.times(start, stop), plan.sizes(start, stop)
+        return torch.autograd.grad(linear, plan.t, (for_times, for_sizes))[0]
+
     def cast(self, x: Tensor) -> Tensor:
         """Times as the state has them. Differences are taken before this, so that large stamps lose nothing."""
         return x.to(self.like.dtype).to(self.like.device)
@@ -62,6 +69,12 @@ class Inputs(NamedTuple):
     def copied(self) -> tuple[Any, ...]:
         """`flat`, as copies with history: any derivative is of the solve that was run, whatever changes later."""
         return tuple([x if x is None else x.clone() for x in self.flat()])
+
+
+def first_inputs(inputs: Inputs) -> tuple[Any, ...]:
+    """t, u and the state, as the first evaluation of the field gets them."""
+    u = None if inputs.controls is None else inputs.controls[0]
+    return inputs.t[0].to(inputs.state[0].device, inputs.state[0].dtype.to_real()), u, *inputs.state
 
 
 class Gradients(NamedTuple):

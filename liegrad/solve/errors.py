@@ -16,6 +16,11 @@ class ReplayError(RuntimeError):
         )
 
 
+def fused_refusal(reason: str) -> ValueError:
+    """The error for a solve that the fused back end was asked for and cannot serve."""
+    return ValueError(f"backend='fused' cannot run this solve: {reason}. Use backend='auto' or 'eager'.")
+
+
 def refusal(reason: str, fix: str = "") -> ValueError:
     """The error for a solve that the compiled back end cannot serve."""
     advice = f"{fix}, or use" if fix else "Use"

@@ -1,7 +1,12 @@
-"""The one form of field that the fused back end runs, and how a field is recognised as having it."""
+"""A form that a field can declare, and how it is recognised as still having it.
 
-from collections.abc import Callable, Sequence
+The kernel runs it as it runs any recording. But a form need not be recorded at each solve, which at small batches takes
+longer than the solve does.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from operator import itemgetter
 from typing import Any
 
@@ -10,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.modules import module as module_hooks
 
-from liegrad.groups import SE3, SO3, Element, Group, Power, Rn
+from liegrad.groups import Element, Group
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"tanh": torch.tanh, "silu": functional.silu}
 
@@ -90,8 +95,39 @@ class FusedForm:
             bias=None if self.bias is None else next(rest),
         )
 
+    def outline(self) -> Hashable:
+        """Equal for two forms that are the same function of their tensors."""
+        terms = len(self.weights), self.linear is None, self.quadratic is None, self.bias is None
+        tensors = tuple([(x.shape, x.dtype, x.requires_grad) for x in self.tensors()])
+        columns = self.columns if self.columns is None else tuple(self.columns)
+        return self.inputs, self.activation, columns, tuple(self.velocity), terms, tensors
+
+    def check(self, controls: Tensor | None) -> None:
+        """Refuse arrays that do not fit together."""
+        dim, depth, velocity = self.group.dim, len(self.weights), self.velocity
+        entries = sum(prod(x.shape) * (1 + x.is_complex) for x in self.group.factors) + self.inputs
+        columns = range(entries) if self.columns is None else self.columns
+        for name, indices, bound in (("columns", columns, entries), ("velocity", velocity, len(columns))):
+            if indices and not 0 <= min(indices) <= max(indices) < bound:
+                raise ValueError(f"The fused form's {name} must lie between 0 and {bound - 1}, got {indices}.")
+        if self.activation not in ACTIVATIONS:
+            raise ValueError(f"Unknown activation {self.activation!r}. Choose one of {', '.join(ACTIVATIONS)}.")
+        if depth != len(self.biases):
+            raise ValueError(f"The fused form has {depth} weights but {len(self.biases)} biases.")
+        widths = (*(x.numel() for x in self.biases[:-1]), dim) if depth else ()
+        optional = {"linear": (dim, len(columns)), "quadratic": (dim, len(velocity), len(velocity)), "bias": (dim,)}
+        expected = [
+            *(("weights", shape) for shape in zip(widths, (len(columns), *widths), strict=False)),
+            *(("biases", (width,)) for width in widths),
+            *(term for term in optional.items() if getattr(self, term[0]) is not None),
+        ]
+        for (name, shape), x in zip(expected, self.tensors(), strict=True):
+            if x.shape != shape:
+                raise ValueError(f"The fused form's {name} should have shape {shape}, got {tuple(x.shape)}.")
+        check_inputs(0 if controls is None else controls.shape[-1], self.inputs)
+
     def evaluate(self, tensors: Sequence[Tensor], key: Any, t: Tensor, u: Tensor | None, *state: Tensor) -> Tensor:
-        """The form as the field of a `Problem`, for the derivatives that the kernel does not take."""
+        """The form as the field of a `Problem`."""
         return self.with_tensors(tensors)(t, self.group.join(state), u)
 
     def __call__(self, t: Tensor, g: Element, u: Tensor | None = None) -> Tensor:
@@ -118,14 +154,9 @@ def quadratic_term(coefficients: Tensor, v: Tensor) -> Tensor:
 
 
 def form_of(field: Any, group: Group) -> FusedForm | str:
-    """The fused form of ``field`` on ``group``, or the reason why the fused back end cannot run it."""
-    for factor in group.factors:
-        if type(factor.group if type(factor) is Power else factor) not in (SO3, SE3, Rn):
-            return f"it serves SO3, SE3, Rn and their products, not {factor!r}"
+    """The fused form of ``field`` on ``group``, or the reason why it has none."""
     if torch.is_autocast_enabled("cpu"):
         return "it computes in float32 or float64, and autocast is on"
-    if torch._C._is_tracing() or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY):
-        return "a trace is being recorded, and it would miss the kernel"
     if isinstance(field, FusedForm):
         form = field
     else:

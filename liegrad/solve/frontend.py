@@ -11,19 +11,18 @@ from liegrad import internals
 from liegrad.groups import Element, Group
 from liegrad.groups.exporting import exporting
 from liegrad.groups.transforms import transforming
-from liegrad.program.modes import full_precision, ordinary, own_graphs, recording_graphs, tracked
+from liegrad.program.modes import full_precision, ordinary, own_graphs, tracked
 from liegrad.program.recording import Evaluation, record
 from liegrad.solve.arguments import checked_args, checked_controls, checked_field, checked_times
-from liegrad.solve.backends import fused_form_for
+from liegrad.solve.backends.choice import Choice
 from liegrad.solve.charts import atlas_of
-from liegrad.solve.engine import coordinates_like
+from liegrad.solve.engine import coordinates_like, first_inputs
 from liegrad.solve.export.steps import exported_solve
 from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.invariance import check_invariant
 from liegrad.solve.options import Options, SolverStats, options_for
 from liegrad.solve.problem import Inputs, Problem
 from liegrad.solve.routes import Solved, solve_recorded
-from liegrad.solve.shortcut import solve_directly
 from liegrad.solve.tableau import Tableau
 from liegrad.solve.variation import gradients
 
@@ -65,10 +64,10 @@ def odeint(
         args: further arguments of the field.
         adjoint: "symplectic" stores states; "autograd" backpropagates through the same steps and stores activations.
         checkpoints: keep at most this many states besides the output, and compute the others again in the backward.
-        backend: "eager", "compiled", "fused", or "auto" for fused where it applies and eager elsewhere.
+        backend: "eager", "compiled", "fused", or "auto": fused where it can be, once the field has had some use.
         left_invariant: declares that the field does not depend on the state, or with one bool for each factor, on those
             factors. Their Df term is skipped, and a false declaration is an error.
-        stats: filled with the counts of steps, rejected steps and field evaluations.
+        stats: filled with the counts of steps, rejected steps and field evaluations, the back end and the reason.
 
     Returns:
         The states `(T, *batch, …)`, starting with g0; a tuple of them for a product.
@@ -90,9 +89,6 @@ def _solve(
     options = options_for(group, *settings)
     if internals.unsound():
         options = replace(options, adjoint="autograd", backend="eager", checkpoints=None)
-    solved = solve_directly(field, g0, t, controls, args, options, stats)
-    if solved is not None:
-        return solved
     args = checked_args(args)
     g0 = group.admit(g0, "g0")
     state, batch = group.split(g0), group.batch_shape(g0)
@@ -100,44 +96,40 @@ def _solve(
     t = checked_times(t, batch, like)
     inputs = Inputs(t, checked_controls(controls, t, batch, like), state)
     function = checked_field(field, args, group, batch, like.dtype)
-    form = fused_form_for(field, args, inputs, options)
-    if form is None:
-        problem, outputs = _solve_by_calls(function, inputs, options)
-        problem.stats.reason = problem.stats.reason or _reason(options)
-    else:
-        if options.invariant and len(t) > 1:
+    choice = Choice(options, inputs)
+    if fused := choice.by_form(field, args):
+        if options.invariant:
             _check_declaration(function, inputs, options)
-        inputs = inputs._replace(tensors=form.tensors())
-        wanted = recording_graphs() and any(x is not None and x.requires_grad for x in inputs.flat())
-        problem = Problem(options, form.evaluate if wanted else None, form)
-        outputs = SymplecticAdjoint.apply(problem, *inputs.flat()) if wanted else problem.forward(inputs)
+        problem, outputs = _solve_fused(*fused, inputs)
+    else:
+        problem, outputs = _solve_by_calls(function, inputs, options, choice)
     if stats is not None:
         vars(stats).update(vars(problem.stats))
     return group.join(outputs)
 
 
-def _solve_by_calls(function: Callable[..., Tensor], inputs: Inputs, options: Options) -> Solved:
+def _solve_fused(problem: Problem, tensors: Sequence[Tensor], inputs: Inputs) -> Solved:
+    inputs = inputs._replace(tensors=tensors)
+    return problem, SymplecticAdjoint.apply(problem, *inputs.copied()) if problem.differentiable else problem.forward(
+        inputs
+    )
+
+
+def _solve_by_calls(function: Callable[..., Tensor], inputs: Inputs, options: Options, choice: Choice) -> Solved:
     if len(inputs.t) == 1:  # no step, and so no evaluation
         problem = Problem(options, None)
+        choice.conclude(problem.stats)
         return problem, problem.backprop(inputs, function)
     # Forward mode is taken from the recording's graph, so it needs one under no_grad too.
     with torch.set_grad_enabled(torch.is_grad_enabled() or transforming()):
-        first = record(function, *_first_inputs(inputs), spared=2, differentiated=bool(options.invariant))
+        first = record(function, *first_inputs(inputs), spared=2, differentiated=bool(options.invariant))
     if options.invariant and first.escape is None and not transforming():
         _check_declaration(_replay(first), inputs, options)
-    # Where `first.obstacle` is None, `first.recording` is the field, for any back end and in any grad mode.
-    return solve_recorded(function, first, inputs, options)
-
-
-def _reason(options: Options) -> str:
-    if options.backend != "auto":
-        return f"backend={options.backend!r} was asked for."
-    return "The fused back end does not serve this field with these options."
-
-
-def _first_inputs(inputs: Inputs) -> tuple[Any, ...]:
-    u = None if inputs.controls is None else inputs.controls[0]
-    return inputs.t[0].to(inputs.state[0].device, inputs.state[0].dtype.to_real()), u, *inputs.state
+    if fused := choice.by_recording(first):
+        return _solve_fused(*fused, inputs)
+    problem, outputs = solve_recorded(function, first, inputs, options)
+    choice.conclude(problem.stats)
+    return problem, outputs
 
 
 def _replay(first: Evaluation) -> Callable[..., Tensor]:
@@ -150,7 +142,7 @@ def _check_declaration(function: Callable[..., Tensor], inputs: Inputs, options:
     """Catch a false `left_invariant` before the solve, at a state in general position. The backward checks too."""
     group, like = options.group, coordinates_like(inputs.state)
     with torch.inference_mode(False), torch.enable_grad(), own_graphs():
-        t, u = (x if x is None else ordinary(x).detach() for x in _first_inputs(inputs)[:2])
+        t, u = (x if x is None else ordinary(x).detach() for x in first_inputs(inputs)[:2])
         state = [ordinary(x).detach() for x in inputs.state]
         w = torch.arange(1, group.dim + 1, dtype=like.dtype, device=like.device).sin()
         with full_precision(like.device):

@@ -10,11 +10,10 @@ from torch import Tensor
 from liegrad.program.modes import full_precision, own_graphs, tracked
 from liegrad.solve.adaptive import Controller
 from liegrad.solve.arguments import all_finite
+from liegrad.solve.backends.eager import Chunk, EagerEngine, Stepper, chunk_length
 from liegrad.solve.checkpoints import Trail
-from liegrad.solve.eager import Chunk, EagerEngine, Stepper, chunk_length
 from liegrad.solve.engine import Engine, Evaluate, Field, Inputs, Plan, coordinates_like
 from liegrad.solve.failures import blow_up, check_on_group
-from liegrad.solve.form import FusedForm
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options, SolverStats
 from liegrad.solve.step import Parts
@@ -26,19 +25,15 @@ class Problem:
 
     Args:
         field: the field, replayable. None where no derivative will be taken.
-        form: the field's fused form, if the fused back end is to run it.
         grid: the steps, if they are already chosen.
     """
 
-    def __init__(
-        self, options: Options, field: Field | None, form: FusedForm | None = None, grid: Grid | None = None
-    ) -> None:
-        self.options, self.field, self.form, self.grid = options, field, form, grid
+    def __init__(self, options: Options, field: Field | None, grid: Grid | None = None) -> None:
+        self.options, self.field, self.grid = options, field, grid
         self.differentiable = field is not None
-        self.stats = SolverStats(backend="fused" if form else "eager")
+        self.stats = SolverStats(backend="eager")
         self._solved: Inputs | None = None
         self._trail: Trail | None = None
-        self._kernel: Engine | None = None
         self._ahead: tuple[Tensor, ...] | None = None
 
     def unflatten(self, flat: Sequence[Any]) -> Inputs:
@@ -68,16 +63,9 @@ class Problem:
         outputs = tuple(x.new_empty(len(own.t), *x.shape) for x in own.state)
         for output, x in zip(outputs, own.state, strict=True):
             output[0] = x
-        with full_precision(plan.like.device):
-            if self.form is not None:
-                from liegrad.solve.fused_engine import FusedEngine
-
-                self._kernel = FusedEngine(self.form, plan, own.controls)
-                self._roll_out(self._kernel, plan, own.state, outputs)
-            else:
-                with own_graphs():
-                    self._solve(plan, evaluate or self._bound(tensors), own, outputs)
-                check_on_group(plan, outputs)
+        with full_precision(plan.like.device), own_graphs():
+            self._solve(plan, evaluate or self._bound(tensors), own, outputs)
+            check_on_group(plan, outputs)
         return outputs
 
     def run_ahead(self, inputs: Inputs, evaluate: Evaluate) -> tuple[Tensor, ...]:
@@ -100,7 +88,7 @@ class Problem:
         if self.grid is not None or not self.options.adaptive:
             return self._roll_out(self._engine(plan, evaluate, inputs.controls), plan, inputs.state, outputs)
         controller, length = self._controller(plan, evaluate, inputs.controls), chunk_length(plan, inputs.state)
-        taped = self.differentiable and self.options.checkpoints is None
+        taped = self.differentiable and controller.tapes and self.options.checkpoints is None
         tape, states, velocities, row = [], [inputs.state], [], 1
         for state, xi, reached in controller.run(inputs.state):
             if reached:
@@ -178,7 +166,7 @@ class Problem:
         inputs, group = self._solved, self.options.group
         assert inputs is not None and self._trail is not None
         like, start = coordinates_like(inputs.state), group.join(inputs.state)
-        engine = self._kernel or self._backward_engine(inputs, needs)
+        engine = self._backward_engine(inputs, needs)
         with full_precision(like.device):
             try:
                 mu = self._trail.retreat(engine, like.new_zeros(*group.batch_shape(start), group.dim), cotangents)
@@ -186,7 +174,7 @@ class Problem:
                 gathered = engine.gradients()
         state = self._start_gradients(mu, cotangents) if any(needs.state) else [None] * len(inputs.state)
         found = iter(gathered.tensors)
-        tensors = [next(found) if needed or self._kernel is not None else None for needed in needs.tensors]
+        tensors = [next(found) if needed else None for needed in needs.tensors]
         return Inputs(gathered.t if needs.t else None, gathered.controls, state, tensors)
 
     def _start_gradients(self, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Sequence[Tensor | None]:

@@ -20,7 +20,7 @@ from liegrad.program.modes import recording_graphs
 from liegrad.program.recording import Evaluation
 from liegrad.program.selection import LOST_IN_NUMPY
 from liegrad.program.tape import Tape
-from liegrad.solve.backends import problem_for
+from liegrad.solve.backends.choice import problem_for
 from liegrad.solve.engine import Evaluate, Field, Inputs
 from liegrad.solve.errors import refusal
 from liegrad.solve.function import SymplecticAdjoint

@@ -12,7 +12,7 @@ from torch.autograd.function import BackwardCFunction
 from liegrad import internals
 from liegrad.groups.transforms import values
 from liegrad.program.modes import tracked
-from liegrad.solve.eager import Stepper
+from liegrad.solve.backends.eager import Stepper
 from liegrad.solve.engine import Evaluate, Inputs, Plan
 from liegrad.solve.step import Parts, linearize, tangent_step
 

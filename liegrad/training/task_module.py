@@ -14,6 +14,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from liegrad.models.checkpoint import FORMAT, checkpoint_file, migrate, plain_name, read_checkpoint, restore
+from liegrad.program.ledger import lowering_at_once
 from liegrad.recipes import describe
 
 MakeOptimizer = Callable[[Iterable[Any]], Optimizer]
@@ -32,6 +33,12 @@ class TaskModule(LightningModule):
     Attributes:
         config: the resolved config of the run, which goes into checkpoints. Without it, they describe ``model``.
     """
+
+    def __init_subclass__(cls) -> None:
+        """A step's back end must not depend on earlier solves, or a resumed run would round otherwise."""
+        super().__init_subclass__()
+        for name in {"training_step", "validation_step", "test_step", "predict_step"} & vars(cls).keys():
+            setattr(cls, name, lowering_at_once()(vars(cls)[name]))
 
     def __init__(
         self, model: nn.Module, optimizer: MakeOptimizer | None = None, scheduler: MakeScheduler | None = None

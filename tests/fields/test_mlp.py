@@ -93,7 +93,7 @@ def test_a_changed_field_is_never_run_as_the_original(change):
 def test_what_has_a_form():
     assert isinstance(form_of(Narrow(), SO3()), FusedForm)
     assert "built for SO3()" in form_of(MLPField(SO3()), SE3())
-    assert "SU(2)" in form_of(MLPField(SU(2)), SU(2))
+    assert isinstance(form_of(MLPField(SU(2)), SU(2)), FusedForm)
     assert "fused_form" in form_of(lambda t, g: g, Rn(1))
     with torch.autocast("cpu"):
         assert "autocast" in form_of(Narrow(), SO3())

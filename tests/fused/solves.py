@@ -27,9 +27,8 @@ def assert_close(results, expected, tolerance):
 
 def assert_matches_backprop(field, group, batch, t, dtype=torch.float64, checkpoints=None, **options):
     expected = solve(field, group, batch, t, dtype, backend="eager", adjoint="autograd", **options)
-    for limit in (checkpoints, 10**6):  # with any limit the solve takes the general route to the kernel
-        fused = solve(field, group, batch, t, dtype, backend="fused", checkpoints=limit, **options)
-        assert_close(fused, expected, 1e-12 if dtype == torch.float64 else 2e-5)
+    fused = solve(field, group, batch, t, dtype, backend="fused", checkpoints=checkpoints, **options)
+    assert_close(fused, expected, 1e-12 if dtype == torch.float64 else 2e-5)
 
 
 def identical(results, expected):

@@ -1,7 +1,6 @@
 """Threads and forked processes."""
 
 import multiprocessing
-from array import array
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -9,9 +8,10 @@ import torch
 
 from liegrad import odeint
 from liegrad.fields import MLPField
-from liegrad.fused import Model, Rollout, threads
+from liegrad.fused import threads
 from liegrad.groups import SO3, Product, Rn
 from tests.fused.solves import assert_close, identical, solve
+from tests.program.kernel import on_kernel
 
 BODY = Product(SO3(), Rn(3))
 needs_fork = pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
@@ -32,17 +32,16 @@ def test_results_repeat_bit_for_bit_on_either_kind_of_thread(run, monkeypatch):
     assert all(identical(run(), first) for _ in range(5))
 
 
-def test_the_thread_count_is_followed_and_changes_only_the_order_of_sums(run, monkeypatch):
+def test_the_thread_count_is_followed_and_changes_no_bit(run, monkeypatch):
     counts = []
     monkeypatch.setattr(
-        "liegrad.fused.rollout.run_together", lambda *args: (counts.append(args[-1]), threads.run_together(*args))
+        "liegrad.fused.program.run_together", lambda *args: (counts.append(args[-1]), threads.run_together(*args))
     )
     several = run()
     torch.set_num_threads(1)
     one = run()
     assert counts == [3, 3, 1, 1]
-    assert identical(one[:2], several[:2])
-    assert_close(one, several, 1e-5)
+    assert identical(one, several)
 
 
 def test_the_thread_count_may_change_before_the_backward(run):
@@ -74,18 +73,14 @@ def test_forked_data_loader_workers(run):
 
 @needs_fork
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_forked_child_does_not_wait_for_its_parents_threads(run):
+def test_a_forked_child_does_not_wait_for_its_parents_threads(run, monkeypatch):
     # The child keeps three threads, so it must stay clear of PyTorch's own parallel operations.
-    model = Model(((1, (1,)),), 0, (0,), (), (), "tanh", (False, False, True), ((),), (1.0,), 1, "exp", 16)
-
     def drift():
-        end = torch.zeros(200, 1)
-        rollout = Rollout(model, [torch.ones(1)], end, 200, array("q", [0] * 50), array("q", [-1] * 50), None)
-        rollout.advance([end], 0, torch.ones(50), None, [end], False)
-        assert end.flatten().tolist() == [50.0] * 200
+        assert on_kernel(lambda x: x + 1, torch.zeros(200, 1))[0].flatten().tolist() == [1] * 200
 
+    monkeypatch.setattr("liegrad.fused.program._WORTH_A_THREAD", 1)
     drift()
     child = multiprocessing.get_context("fork").Process(target=drift, daemon=True)
     child.start()
-    child.join(120)
+    child.join(60)
     assert child.exitcode == 0

@@ -5,7 +5,7 @@ import torch
 
 from liegrad import SO3
 from liegrad.hamiltonian import MechanicalHamiltonian, hamiltonian_flow
-from liegrad.solve.compiled import inductor
+from liegrad.solve.backends.compiled import inductor
 from tests.groups.zoo import assert_close
 from tests.hamiltonian.systems import F64, MOMENTS, state, times
 

@@ -164,7 +164,7 @@ def test_randomness_inside_the_solve_is_named():
         ({"retraction": "qr"}, "Unknown retraction"),
         ({"group": SO3}, "parentheses"),
         ({"group": SU(3), "retraction": "cayley"}, "Cayley"),
-        ({"backend": "fused"}, "Unknown backend"),
+        ({"backend": "jit"}, "Unknown backend"),
         ({"step_size": -1}, "step_size must be positive"),
         ({"tolerance": -1}, "tolerance must be"),
         ({"max_iterations": 0}, "max_iterations must be"),

@@ -15,8 +15,8 @@ from torch._inductor import config
 
 from liegrad import SE3, SO, SO3, SU, MLPField, Product, Rn, SolverError, SolverStats, odeint
 from liegrad.groups import Power
-from liegrad.solve.compiled import compiler, inductor
-from liegrad.solve.compiled.rewrites import rewrites
+from liegrad.solve.backends.compiled import compiler, inductor
+from liegrad.solve.backends.compiled.rewrites import rewrites
 
 DOUBLE = torch.float64
 BODY, LINE = Product(SO3(), Rn(3)), Rn(2)

@@ -151,8 +151,7 @@ def test_every_tensor_is_made_on_the_device_of_the_state():
         ({"adjoint": True}, "'symplectic', 'autograd'"),
         ({"checkpoints": 0}, "at least 1"),
         ({"backend": "jit"}, "'fused'"),
-        ({"backend": "fused"}, "no fused_form"),
-        ({"backend": "fused", "method": "dopri5"}, "fixed steps"),
+        ({"backend": "fused", "adjoint": "autograd"}, "builds no graph"),
         ({"left_invariant": (True, False)}, "one for each factor"),
     ],
 )

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from liegrad.program.recording import Evaluation
 from liegrad.solve.adaptive import Controller, error_of
-from liegrad.solve.compiled.compiler import Compiler, Work
-from liegrad.solve.compiled.tracing import Tensors
-from liegrad.solve.eager import Chunk, EagerEngine, pull_field, scaling
+from liegrad.solve.backends.compiled.compiler import Compiler, Work
+from liegrad.solve.backends.compiled.tracing import Tensors
+from liegrad.solve.backends.eager import Chunk, EagerEngine, pull_field, scaling
 from liegrad.solve.engine import Engine, Evaluate, Field, Plan
 from liegrad.solve.grid import Grid
 from liegrad.solve.invariance import check_invariant

@@ -13,8 +13,8 @@ from torch._inductor import config
 from torch._inductor.compile_fx import compile_fx_inner
 from torch._inductor.cpp_builder import get_cpp_compiler
 
-from liegrad.solve.compiled.rewrites import SHORT_SUM, rewrites
-from liegrad.solve.compiled.tracing import Trace
+from liegrad.solve.backends.compiled.rewrites import SHORT_SUM, rewrites
+from liegrad.solve.backends.compiled.tracing import Trace
 
 _SETTINGS = {
     "pattern_matcher": False,  # its rewrites are for large models, and preparing them takes seconds

@@ -1,4 +1,4 @@
-"""The direct route to the kernel does what the general route does, or leaves the solve to it."""
+"""A field with a fused form goes to the kernel at once, with all of the solver's checks."""
 
 import gc
 import weakref
@@ -9,7 +9,6 @@ import torch
 from liegrad import SolverStats, odeint
 from liegrad.fields import MLPField
 from liegrad.groups import SE3, SO3, Product, Rn
-from liegrad.solve import frontend
 from tests.fused.solves import assert_close
 
 GROUP = Product(SE3(), Rn(2))
@@ -32,13 +31,11 @@ def run(field, start, t=TIMES, controls=None, **options):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_plain_solve_takes_it(field, dtype, monkeypatch):
-    direct, general, start = SolverStats(), SolverStats(), GROUP.random(500, dtype=dtype)
-    expected = run(field.to(dtype), start, checkpoints=9, stats=general)
-    monkeypatch.delattr(frontend, "fused_form_for")
-    outputs = run(field, start, stats=direct)
-    assert_close(outputs, expected, 0.0)
-    assert direct == general and direct.backend == "fused"
+def test_its_first_solve_is_fused_and_needs_no_recording(field, dtype, monkeypatch):
+    stats = SolverStats()
+    monkeypatch.delattr("liegrad.solve.frontend.record")
+    outputs = run(field.to(dtype), GROUP.random(500, dtype=dtype), stats=stats)
+    assert (stats.backend, stats.reason, stats.evaluations) == ("fused", "", 8)
     assert type(outputs[0].grad_fn).__name__ == "SymplecticAdjointBackward"
 
 

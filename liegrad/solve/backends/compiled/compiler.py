@@ -23,9 +23,9 @@ from torch import Tensor, nn
 from liegrad.program.code import Code
 from liegrad.program.modes import outside_inference_mode
 from liegrad.program.recording import Evaluation
-from liegrad.solve.compiled import inductor
-from liegrad.solve.compiled.rewrites import rewrites
-from liegrad.solve.compiled.tracing import Form, Tensors, Trace
+from liegrad.solve.backends.compiled import inductor
+from liegrad.solve.backends.compiled.rewrites import rewrites
+from liegrad.solve.backends.compiled.tracing import Form, Tensors, Trace
 from liegrad.solve.errors import refusal
 
 _log = logging.getLogger("liegrad")

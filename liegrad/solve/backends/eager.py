@@ -1,7 +1,6 @@
 """The eager back end: plain PyTorch, for any field on any device."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -209,12 +208,9 @@ class EagerEngine(Stepper):
         self._dense = bool(grads) and all(x is not None and not x.is_sparse for x in self._leaf_grads)
 
     def add_time_gradient(self, chunk: Chunk, for_times: Tensor, for_sizes: Tensor) -> None:
-        """Carry the gradients of a chunk's stage times and step sizes, both linear in t, to t."""
-        with torch.enable_grad():
-            plan = replace(self.plan, t=self.plan.t.detach().requires_grad_())
-            linear = plan.times(chunk.start, chunk.stop), plan.sizes(chunk.start, chunk.stop)
+        """Add the gradients of a chunk's stage times and step sizes to that of t."""
         assert self._t_grad is not None
-        self._t_grad += torch.autograd.grad(linear, plan.t, (for_times, for_sizes))[0]
+        self._t_grad += self.plan.time_gradient(chunk.start, chunk.stop, for_times, for_sizes)
 
     def _confirm(self, chunk: Chunk, replayed: Tensor) -> None:
         """Refuse a gradient if the recording has missed something that the forward's evaluations did."""

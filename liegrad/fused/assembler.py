@@ -1,0 +1,121 @@
+"""Puts routines, and the loops and transfers around them, together into a program for one tile of samples.
+
+    code = Assembler(machine, lowering)
+    code.load("x", 3, "start")
+    with code.each_line():
+        code.call(routine)              # reads and writes variables by name
+        with code.when(ROW):
+            code.store("x", "outputs", ROW)
+    program = code.finish()
+
+A run has a *schedule*: a table of whole numbers whose lines are taken in turn. Its columns index the arrays, and its
+first column is zero.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import numpy as np
+
+from liegrad.fused.layout import Layout
+from liegrad.fused.machine import Machine
+from liegrad.fused.program import Program
+from liegrad.fused.rows import Call
+from liegrad.program.lowering import Lowering, Routine
+
+
+class Assembler:
+    def __init__(self, machine: Machine, lowering: Lowering) -> None:
+        self.layout = Layout(machine, lowering)
+        self._arrays: dict[Any, int] = {}
+        self._targets: list[int] = []  # where the code holds a place in itself
+
+    def call(self, routine: Routine) -> None:
+        for name, count in routine.inputs.items():
+            self.layout.variable(name, count)
+        Call(self.layout, routine)
+
+    def _transfer(self, name: str, rows: range, array: Any, column: int, first: int, *flags: int) -> None:
+        if rows:
+            slot = self._arrays.setdefault(array, len(self._arrays))
+            self.layout.emit(name, slot, column, first, rows[0], len(rows), *flags)
+            self.layout.cost += len(rows) * (self.layout.machine.vector if flags else 1)
+
+    def load(self, name: str, count: int, array: str, column: int = 0, blank: bool = False) -> None:
+        """Read a variable from an array. With `blank`, as a cotangent needs, lanes beyond the batch get zero."""
+        self._transfer("load", self.layout.variable(name, count), array, column, 0, blank)
+
+    def store(self, name: str, array: str, column: int = 0, add: bool = False) -> None:
+        self._transfer("store", self.layout.variable(name), array, column, 0, add)
+
+    def save(self, sizes: dict[str, int], tape: str, column: int, restore: bool = False) -> None:
+        """Write variables of these sizes to a tape, one after another, or `restore` them from it."""
+        first = 0
+        for name, count in sizes.items():
+            self._transfer("restore" if restore else "save", self.layout.variable(name, count), tape, column, first)
+            first += count
+
+    def _jump(self, name: str, *operands: int) -> None:
+        self.layout.emit(name, *operands)
+        self._targets.append(len(self.layout.code) - 1)
+
+    @contextmanager
+    def each_line(self) -> Iterator[None]:
+        """Once for each line of the schedule. Before it the first line holds, and after it the last."""
+        start = len(self.layout.code)
+        yield
+        if self.layout.totals:
+            with self._skipped("seldom"):
+                self._hand_in()
+        self._jump("next", start)
+
+    def _hand_in(self) -> None:
+        size, sums = self.layout.machine.size, self.layout.sums.values()
+        self._pairs("flush", [(row, at + i * size) for rows, at in sums for i, row in enumerate(rows)])
+        self.layout.emit("spill")
+
+    def when(self, column: int) -> AbstractContextManager[None]:
+        """Only where the column is not negative."""
+        return self._skipped("unless", column)
+
+    @contextmanager
+    def _skipped(self, name: str, *operands: int) -> Iterator[None]:
+        self._jump(name, *operands, 0)
+        operand = self._targets[-1]
+        yield
+        self.layout.code[operand] = len(self.layout.code)
+
+    @contextmanager
+    def repeat(self, flag: str) -> Iterator[None]:
+        """Once, and again while the variable is not zero for some sample."""
+        start = len(self.layout.code)
+        yield
+        self._jump("while", self.layout.variable(flag)[0], start)
+
+    def _pairs(self, name: str, pairs: list[tuple[int, int]]) -> None:
+        if pairs:
+            self.layout.emit(name, len(pairs), *(x for pair in pairs for x in pair))
+
+    def finish(self) -> Program:
+        """Add what a tile does last, which is to hand in its sums, and what it does first."""
+        layout, size = self.layout, self.layout.machine.size
+        cost = layout.cost
+        if layout.totals:
+            self._hand_in()
+        for tensor, rows in layout.contexts.items():
+            self._transfer("store", rows, ("gradient", tensor), 0, 0, True)
+        layout.emit("end")
+        body, layout.code = np.array(layout.code, np.int32), []
+
+        at = layout.pack(np.array([layout.constant(0), *layout.fills]))
+        cleared = [*layout.variables.values(), *layout.contexts.values()]
+        filled = [(row, at + i * size) for i, row in enumerate(layout.fills.values(), 1)]
+        self._pairs("fill", [*filled, *((row, at) for rows in cleared for row in rows)])
+        for row, register in layout.splats.items():
+            layout.emit("splat", register, row)
+        for name, rows in layout.variables.items():
+            if isinstance(name, int):
+                self._transfer("load", rows, ("context", name), 0, 0, False)
+        body[self._targets] += len(layout.code)
+        return Program(layout, np.concatenate([np.array(layout.code, np.int32), body]), list(self._arrays), cost)

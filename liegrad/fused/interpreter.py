@@ -1,0 +1,230 @@
+"""The kernel: one loop that takes tiles of samples through any code. This writes it as an LLVM module.
+
+Threads take shares of the tiles as they come. Each share has totals of its own, so that sums have a fixed order.
+Those are in float64, and get what has been summed at the end of the workspace every few steps.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+from llvmlite import ir
+
+from liegrad.fused import products
+from liegrad.fused.elementary import FORMULAS
+from liegrad.fused.lanes import WORD, Cell, Int, Lanes, counting
+from liegrad.fused.machine import Job, Machine, numbers
+from liegrad.program.graph import ARITIES
+
+ENTRY = "liegrad_run"
+
+
+def module_for(machine: Machine) -> ir.Module:
+    """A module with the function ``void liegrad_run(Job *)``."""
+    module = ir.Module("liegrad")
+    run_tile = _function(module, "run_tile", 4)
+    run_tile.function.linkage = "internal"
+    run_tile.function.attributes.add("noinline")
+    _Interpreter(machine, *(Int(run_tile, x) for x in run_tile.function.args)).emit()
+
+    builder = _function(module, ENTRY, 1)
+    job = Int(builder, builder.function.args[0])
+    thread = (job + 8 * Job.THREADS_STARTED).take_ticket()
+    workspace = job.word(Job.WORKSPACE) + thread * job.word(Job.WORKSPACE_BYTES)
+    tiles, shares = (job.word(Job.BATCH) + (machine.width - 1)) // machine.width, job.word(Job.SHARES)
+    take, work, done = (builder.append_basic_block() for _ in range(3))
+    builder.cbranch(thread.compare("<", job.word(Job.THREADS)), take, done)
+    builder.position_at_end(take)
+    share = (job + 8 * Job.SHARES_STARTED).take_ticket()
+    builder.cbranch(share.compare("<", shares), work, done)
+    builder.position_at_end(work)
+    totals = job.word(Job.TOTALS) + share * job.word(Job.TOTALS_COUNT) * 8
+    with counting(share * tiles // shares, (share + 1) * tiles // shares) as tile:
+        builder.call(run_tile.function, [x.value for x in (job, workspace, totals, tile * machine.width)])
+    builder.branch(take)
+    builder.position_at_end(done)
+    builder.ret_void()
+    return module
+
+
+def _function(module: ir.Module, name: str, arguments: int) -> ir.IRBuilder:
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [WORD] * arguments), name)
+    function.attributes.add("nounwind")
+    builder = ir.IRBuilder(function.append_basic_block())
+    body = builder.append_basic_block()
+    builder.branch(body)  # the first block is for variables
+    builder.position_at_end(body)
+    return builder
+
+
+class _Interpreter(products.Tile):
+    """Each instruction reads its operands at `at`, and returns where the next one starts."""
+
+    def __init__(self, machine: Machine, job: Int, workspace: Int, totals: Int, first: Int) -> None:
+        latest = workspace + job.word(Job.WORKSPACE_BYTES) - job.word(Job.TOTALS_COUNT) * machine.size
+        super().__init__(machine, workspace, job.word(Job.PACKED), latest)
+        self.share, self.turns = totals, Cell(self.start)
+        self.job, self.first, self.code = job, first, job.word(Job.CODE)
+        self.samples = (job.word(Job.BATCH) - first).at_most(machine.width)
+        self.line = Cell(job.word(Job.SCHEDULE))
+
+    def emit(self) -> None:
+        builder, counter = self.builder, Cell(self.code)
+        fetch, end = builder.append_basic_block(), builder.append_basic_block()
+        builder.branch(fetch)
+        builder.position_at_end(fetch)
+        at = counter.get()
+        switch = builder.switch(at.half().value, end)
+        for name, number in numbers(self.machine).items():
+            if name != "end":
+                block = builder.append_basic_block()
+                switch.add_case(WORD(number), block)
+                builder.position_at_end(block)
+                counter.set(self._instruction(*name.split())(at + 4))
+                builder.branch(fetch)
+        builder.position_at_end(end)
+        builder.ret_void()
+
+    def _instruction(self, name: str, *details: str) -> Callable[[Int], Int]:
+        if name in ARITIES:
+            return partial(self._elementwise, name)
+        if name == "run":
+            return partial(self._run, details[0])
+        if name in ("sum", "dot"):
+            return lambda at: products.contract(self, at, 1 if name == "sum" else 2)
+        if name in ("dense", "outer", "transpose", "square"):
+            return lambda at: getattr(products, name)(self, at, *map(int, details))
+        return getattr(self, f"_{name}")
+
+    def _elementwise(self, name: str, at: Int) -> Int:
+        """n; for each of n results its row and those of its arguments."""
+        stride = 4 * (1 + ARITIES[name])
+        end = at + 4 + at.half() * stride
+        with counting(at + 4, end, stride) as rows:
+            arguments = [self.row(self.address(rows, 1 + i)) for i in range(ARITIES[name])]
+            FORMULAS[name](*arguments).store(self.address(rows))
+        return end
+
+    def _run(self, name: str, at: Int) -> Int:
+        """At width 1: bytes, the first result; for each argument its first row, and 1 to go on or 0 to repeat."""
+        target = self.address(at, 1)
+        sources = [(self.address(at, 2 + 2 * i), at.half(3 + 2 * i)) for i in range(ARITIES[name])]
+        with counting(self.start, at.half(), self.machine.vector * self.machine.size) as offset:
+            FORMULAS[name](*(self.register(first + offset * step) for first, step in sources)).store(target + offset)
+        return at + 8 * (1 + len(sources))
+
+    def _splat(self, at: Int) -> Int:
+        """At width 1: target, source. One row, repeated over a register."""
+        self.broadcast(self.address(at, 1), self.machine.vector).store(self.address(at))
+        return at + 8
+
+    def _jump(self, condition: ir.Value, at: Int, operands: int) -> Int:
+        target = self.code + at.half(operands - 1) * 4
+        return Int(self.builder, self.builder.select(condition, target.value, (at + 4 * operands).value))
+
+    def _next(self, at: Int) -> Int:
+        """target. Go on to the schedule's next line and jump, unless this was its last."""
+        following = self.line.get() + self.job.word(Job.SCHEDULE_BYTES)
+        more = following.compare("!=", self.job.word(Job.SCHEDULE_END))
+        with self.builder.if_then(more):
+            self.line.set(following)
+        return self._jump(more, at, 1)
+
+    def _scheduled(self, column: Int) -> Int:
+        return (self.line.get() + column * 8).word()
+
+    def _unless(self, at: Int) -> Int:
+        """column, target. Jump if the schedule is negative there."""
+        return self._jump(self._scheduled(at.half()).compare("<", 0), at, 2)
+
+    def _while(self, at: Int) -> Int:
+        """row, target. Jump if the row is not zero for some sample."""
+        row = self.row(self.address(at))
+        return self._jump(row.anywhere(row.compare("!=", 0)), at, 2)
+
+    def _seldom(self, at: Int) -> Int:
+        """target. Jump, except at every 32nd time."""
+        turn = self.turns.get() + 1
+        self.turns.set(turn)
+        return self._jump((turn // 32 * 32).compare("!=", turn), at, 1)
+
+    def _array(self, at: Int) -> tuple[Int, Int, Int, Int, Int]:
+        """array, column, first entry, first row, rows. Gives the addresses and strides that those stand for."""
+        array = self.job + (at.half(0) * 4 + Job.ARRAYS) * 8
+        sample, entry, rows = array.word(2), array.word(3), self.address(at, 3)
+        address = array.word(0) + self._scheduled(at.half(1)) * array.word(1) + self.first * sample + at.half(2) * entry
+        return address, sample, entry, rows, rows + at.half(4) * self.machine.row
+
+    def _each_number(self, at: Int, move: Callable[[Int, Int], None]) -> None:
+        address, sample, entry, rows, end = self._array(at)
+        with counting(self.start, self.samples) as lane:
+            outside, offset = Cell(address + lane * sample), lane * self.machine.size
+            with counting(rows + offset, end + offset, self.machine.row) as inside:
+                move(outside.get(), inside)
+                outside.set(outside.get() + entry)
+
+    def _load(self, at: Int) -> Int:
+        """As `_array`, then 1 if the lanes beyond the batch are to be zero, or 0 if they repeat the first sample."""
+        address, sample, entry, rows, end = self._array(at)
+        shared, short = sample.compare("==", 0), self.samples.compare("<", self.machine.width)
+        blank = self.builder.and_(short, at.half(5).compare("!=", 0))
+        with self.builder.if_then(self.builder.or_(shared, short)):
+            outside = Cell(address)
+            with counting(rows, end, self.machine.row) as row:
+                self.broadcast(outside.get(), self.machine.width).replace(blank, 0).store(row)
+                outside.set(outside.get() + entry)
+        with self.builder.if_then(self.builder.or_(self.builder.not_(shared), blank)):
+            self._each_number(at, lambda outside, inside: self.broadcast(outside, 1).store(inside))
+        return at + 24
+
+    def _store(self, at: Int) -> Int:
+        """As `_array`, then 1 to add to the array or 0 to overwrite it."""
+        with self.builder.if_else(at.half(5).compare("!=", 0)) as (adding, overwriting):
+            with adding:
+                self._each_number(at, lambda x, y: (self.broadcast(x, 1) + self.broadcast(y, 1)).store(x))
+            with overwriting:
+                self._each_number(at, lambda outside, inside: self.broadcast(inside, 1).store(outside))
+        return at + 24
+
+    def _save(self, at: Int) -> Int:
+        """As `_array`, for a tape, which holds whole rows."""
+        address, _, _, rows, end = self._array(at)
+        with counting(self.start, end - rows, self.machine.row) as offset:
+            self.row(rows + offset).store(address + offset)
+        return at + 20
+
+    def _restore(self, at: Int) -> Int:
+        """The inverse of `_save`."""
+        address, _, _, rows, end = self._array(at)
+        with counting(self.start, end - rows, self.machine.row) as offset:
+            self.row(address + offset).store(rows + offset)
+        return at + 20
+
+    def _pairs(self, at: Int, action: Callable[[Int, Int], None]) -> Int:
+        end = at + 4 + at.half() * 8
+        with counting(at + 4, end, 8) as pair:
+            action(self.address(pair), pair.half(1))
+        return end
+
+    def _fill(self, at: Int) -> Int:
+        """n; n pairs of a row and the packed number to give all its samples."""
+        return self._pairs(at, lambda row, offset: self.broadcast(self.packed + offset, self.machine.width).store(row))
+
+    def _flush(self, at: Int) -> Int:
+        """n; n pairs of a row and the total to move the sum of its samples to."""
+
+        def add(row: Int, offset: Int) -> None:
+            (self.broadcast(self.totals + offset, 1) + self.row(row).total()).store(self.totals + offset)
+            self.row(row).like(0).store(row)
+
+        return self._pairs(at, add)
+
+    def _spill(self, at: Int) -> Int:
+        """Move the latest steps' totals to those of the share."""
+        count, double = self.machine.vector, ir.DoubleType()
+        with counting(self.start, self.job.word(Job.TOTALS_COUNT), count) as i:
+            latest, total = self.totals + i * self.machine.size, self.share + i * 8
+            terms = self.register(latest)
+            widened = Lanes(self.builder, self.builder.fpext(terms.value, ir.VectorType(double, count)))
+            (Lanes.load(total, double, count) + widened).store(total)
+            terms.like(0).store(latest)
+        return at

@@ -1,0 +1,210 @@
+"""Gives a routine's nodes their rows, and writes the instructions that compute them."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from liegrad.fused.layout import Layout
+from liegrad.program.graph import ARITIES, SHARED, ZERO
+from liegrad.program.lowering import Routine
+from liegrad.program.totals import NOWHERE, Outer, Rows
+
+_SLOW = {*list(ARITIES)[list(ARITIES).index("sqrt") :]}  # the operations that are worth gathering rows for
+_LEAVES = ("const", "input")
+
+
+def _padded(items: Any, multiple: int) -> list[Any]:
+    return [*items, *[items[0]] * (-len(items) % multiple)]
+
+
+class Call:
+    """One call of a routine. Rows are used again as soon as their last reader has run, to stay in the cache."""
+
+    def __init__(self, layout: Layout, routine: Routine) -> None:
+        self.layout, self.graph, self.machine = layout, routine.graph, layout.machine
+        self.narrow = layout.machine.width == 1
+        self.rows: dict[int, int] = {}
+        self.free = list(layout.temporary)
+        results = {name: nodes.tolist() for name, nodes in routine.results.items()}
+        effects = [self._outer_effect(x) if isinstance(x, Outer) else self._rows_effect(x) for x in routine.shared]
+        effects += [self._sum_effect(nodes, layout.context_sums(i)) for i, nodes in routine.own]
+        roots = [node for nodes in (*results.values(), *(effect[0] for effect in effects)) for node in nodes]
+        steps = self._steps(self.graph.live(roots))
+        rounds = self.graph.rounds
+        steps += [(max(rounds[x] if x < SHARED else 0 for x in effect[0]), *effect) for effect in effects if effect[0]]
+        self.readers = Counter(node for _, reads, *_ in steps for node in reads)
+        self.readers.update(node for nodes in results.values() for node in nodes)
+        for _, reads, action, *arguments in sorted(steps, key=lambda step: step[0]):
+            action(*arguments)
+            if action != self._elementwise:
+                self._release(reads)
+        self._deliver(results)
+
+    def _steps(self, live: set[int]) -> list[tuple[Any, ...]]:
+        """For each instruction: its round, the nodes that it reads, and the method and arguments that write it."""
+        graph, groups = self.graph, defaultdict(list)
+        for node in sorted(x for x in live if x < SHARED):
+            name, *rest = graph.nodes[node]
+            if name not in _LEAVES:
+                groups[graph.rounds[node], name, rest[0] if name in ("dense", "square") else len(rest)].append(node)
+        steps: list[tuple[Any, ...]] = []
+        for (number, name, which), nodes in groups.items():
+            if name in ("dense", "square"):
+                steps.append((number, graph.arguments(nodes[0]), getattr(self, f"_{name}"), which, nodes))
+            else:
+                reads = [x for node in nodes for x in graph.nodes[node][1:]]
+                steps.append((number, reads, self._elementwise, name, nodes))
+        return steps
+
+    def _row(self, node: int) -> int:
+        if node in self.rows:
+            return self.rows[node]
+        if node >= SHARED:
+            return self.layout.filled([node - SHARED])[0]
+        name, *rest = self.graph.nodes[node]
+        if name == "const":
+            return self.layout.filled([self.layout.constant(rest[0])])[0]
+        return self.layout.variable(rest[0])[rest[1]]
+
+    def _rows(self, nodes: Iterable[int]) -> list[int]:
+        return [self._row(node) for node in nodes]
+
+    def _new_row(self) -> int:
+        if self.free and not self.narrow:
+            return self.free.pop()
+        self.layout.temporary.append(self.layout.allocate(1)[0])
+        return self.layout.temporary[-1]
+
+    def _new_rows(self, nodes: Sequence[int]) -> Sequence[int]:
+        """At width 1 they are neighbours, with room for whole registers."""
+        rows = self.layout.allocate(len(nodes), padded=True) if self.narrow else [self._new_row() for _ in nodes]
+        self.rows.update(zip(nodes, rows, strict=True))
+        return rows
+
+    def _release(self, nodes: Iterable[int]) -> None:
+        for node in nodes:
+            self.readers[node] -= 1
+            if not self.readers[node] and node in self.rows:
+                self.free.append(self.rows[node])
+
+    def _elementwise(self, name: str, nodes: list[int]) -> None:
+        arguments = [self.graph.nodes[node][1:] for node in nodes]
+        if self.narrow and name in ARITIES and self._run(name, list(zip(*arguments, strict=True)), nodes):
+            return
+        operands = [len(nodes)] if name in ARITIES else [len(nodes), len(arguments[0]) // (2 if name == "dot" else 1)]
+        for node, reads in zip(nodes, arguments, strict=True):
+            sources = self._rows(reads)
+            self._release(reads)
+            self.rows[node] = self._new_row()
+            operands += [self.rows[node], *sources]
+        self.layout.emit(name, *operands)
+
+    def _run(self, name: str, columns: Sequence[Sequence[int]], nodes: list[int], onto: Sequence[int] = ()) -> bool:
+        """At width 1, compute whole registers of rows where that pays. `onto` is the last argument and the result."""
+        layout, count, size = self.layout, len(columns[0]), self.machine.size
+        if count < (2 if name in _SLOW else 8):
+            return False
+        for column in columns:
+            layout.filled([x - SHARED for x in column if x >= SHARED])
+        sources = [self._rows(column) for column in columns]
+        scattered = [
+            len(set(rows)) > 1 and rows != list(range(rows[0], rows[0] + count * size, size)) for rows in sources
+        ]
+        if any(scattered) and name not in _SLOW:
+            return False
+        operands = []
+        for rows, gather in zip(sources, scattered, strict=True):
+            if gather:
+                together = layout.allocate(count, padded=True)
+                layout.copy(together, rows)
+                operands += [together[0], 1]
+            else:
+                operands += [layout.splat(rows[0]), 0] if rows[0] == rows[1] else [rows[0], 1]
+        target = onto[0] if onto else self._new_rows(nodes)[0]
+        layout.emit(f"run {name}", count * size, target, *operands, *((target, 1) if onto else ()))
+        return True
+
+    def _dense(self, which: int, nodes: list[int]) -> None:
+        layout, layer = self.layout, self.graph.layers[which]
+        outputs = [self.graph.nodes[node][2] for node in nodes]
+        table = np.column_stack([layer.biases, layer.weights])[outputs]
+        table = np.where(table == ZERO, layout.constant(0), table - SHARED)
+        inputs, rows, lanes = self._rows(layer.inputs.tolist()), self._new_rows(nodes), 1
+        if self.narrow:
+            lanes = self.machine.vector
+            table = np.pad(table, ((0, -len(table) % lanes), (0, 0)), constant_values=layout.constant(0))
+            rows = rows[::lanes]
+        for height in self.machine.panels:
+            count = len(rows) // height
+            if count:
+                panels = table[: count * height * lanes].reshape(count, height * lanes, -1).swapaxes(1, 2)
+                named = rows[: count * height : height if self.narrow else 1]
+                layout.emit(f"dense {height}", count, len(inputs), layout.pack(panels.ravel()), *inputs, *named)
+                table, rows = table[count * height * lanes :], rows[count * height :]
+        layout.cost += layer.inputs.size * len(nodes) // (2 * lanes)
+
+    def _square(self, which: int, nodes: list[int]) -> None:
+        sources = self._rows(self.graph.squares[which])
+        block = self.layout.scratch(2 * len(sources))
+        self.layout.copy(block[: len(sources)], sources)
+        self.layout.emit("square", round((len(sources) - 1) ** 0.5), block[0])
+        self.layout.copy(self._new_rows(nodes), [block[1 + self.graph.nodes[node][2]] for node in nodes])
+
+    def _rows_effect(self, term: Rows) -> tuple[Any, ...]:
+        wanted = term.nodes != ZERO
+        return self._sum_effect(term.nodes[wanted], self.layout.shared_sums(term.places[wanted]))
+
+    def _sum_effect(self, nodes: np.ndarray, sums: Sequence[int]) -> tuple[Any, ...]:
+        made = [self.graph.nodes[x] if x < SHARED else ("",) for x in nodes.tolist()]
+        products = all(node[0] == "mul" for node in made)
+        columns = [[node[i] for node in made] for i in (1, 2)] if products else [nodes.tolist()]
+        return [x for column in columns for x in column], self._add, "mul_add" if products else "add", columns, sums
+
+    def _add(self, name: str, columns: list[list[int]], sums: Sequence[int]) -> None:
+        if not (self.narrow and self._run(name, columns, [], sums)):
+            lines = zip(sums, *map(self._rows, columns), sums, strict=True)
+            self.layout.emit(name, len(sums), *(row for line in lines for row in line))
+
+    def _outer_effect(self, term: Outer) -> tuple[Any, ...]:
+        """In the blocks, and with the side transposed, that cost least."""
+        machine = self.machine
+
+        def cost(choice: tuple[Outer, tuple[int, int]]) -> float:
+            (a, b, _), (height, breadth) = choice
+            registers = len(_padded(b, breadth * machine.vector)) // machine.vector
+            products = len(_padded(a, height)) * machine.width * (1 + 0.2 / breadth)
+            return registers * (products + (2 * machine.vector if self.narrow else 12 * machine.width))
+
+        sides = (term, Outer(term.b, term.a, term.places.T))
+        term, block = min(((side, block) for side in sides for block in machine.blocks), key=cost)
+        return [*term.a.tolist(), *term.b.tolist()], self._outer, term, *block
+
+    def _outer(self, term: Outer, height: int, breadth: int) -> None:
+        layout, lanes = self.layout, self.machine.vector
+        a, b = self._rows(term.a.tolist()), self._rows(term.b.tolist())
+        adjacent = self.narrow and b == list(range(b[0], b[0] + len(b) * self.machine.size, self.machine.size))
+        a, b = _padded(a, height), _padded(b, breadth * lanes)
+        places = np.full((len(a), len(b)), NOWHERE)
+        places[: len(term.a), : len(term.b)] = term.places
+        blocks = places.reshape(-1, height, len(b) // (breadth * lanes), breadth * lanes).transpose(2, 0, 1, 3)
+        columns = b[0] if adjacent else layout.scratch(len(b))[0]
+        if not adjacent:
+            layout.emit("transpose", len(b) // lanes, columns, *b)
+        layout.emit(f"outer {height} {breadth}", len(a), len(b) // lanes, layout.total(blocks.ravel()), columns, *a)
+        layout.cost += places.size // (2 * (lanes if self.narrow else 1))
+
+    def _deliver(self, results: dict[str, list[int]]) -> None:
+        """Copy the results to their variables, as if all at once."""
+        moves = [
+            move
+            for name, nodes in results.items()
+            for move in zip(self.layout.variable(name, len(nodes)), self._rows(nodes), strict=True)
+            if move[0] != move[1]
+        ]
+        targets = {target for target, _ in moves}
+        saved = {source: self._new_row() for _, source in moves if source in targets}
+        self.layout.copy(
+            [*saved.values(), *(target for target, _ in moves)], [*saved, *(saved.get(row, row) for _, row in moves)]
+        )

@@ -1,0 +1,190 @@
+"""From PyTorch functions of a batch to routines for one sample.
+
+    lowering, routine = lower(lambda lowering: lowering.routine(function, x=x, h=Common(h)), tensors, batch, dtype)
+
+`function(tensors, x=x, h=h)` must be pure and must not look at values. It returns its results by name, and the
+gradients that it has taken in `tensors`.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from liegrad.program.errors import MixesSamples, TooLarge, Varies
+from liegrad.program.graph import SHARED, ZERO, Graph, Nodes
+from liegrad.program.shadows import Shadows
+from liegrad.program.totals import Outer, Rows, summands
+from liegrad.program.tracer import Substitution, Tracer
+from liegrad.program.values import Complex
+
+Result = TypeVar("Result")
+
+_MOST_SHARED = 1_500_000  # numbers; beyond these the weights have left the cache, and BLAS is as fast
+
+
+class Common(NamedTuple):
+    """An input without batch axes. As a result it is a sum over the batch, of which each sample gives its own term."""
+
+    tensor: Tensor
+
+
+class Routine(NamedTuple):
+    """Attributes:
+    results: flat nodes, by name.
+    shared: what a sample adds to the gradients of the shared tensors, by place among their numbers.
+    own: the same for its own part of each context tensor.
+    """
+
+    graph: Graph
+    inputs: Mapping[str, int]
+    results: Mapping[str, Nodes]
+    shared: Sequence[Rows | Outer]
+    own: Sequence[tuple[int, Nodes]]
+
+    def reads(self, name: str) -> bool:
+        """Whether the results depend on this input."""
+        live = self.graph.live(node for nodes in self.results.values() for node in nodes.tolist())
+        return any(node < SHARED and self.graph.nodes[node][:2] == ("input", name) for node in live)
+
+
+def _count(x: Tensor) -> int:
+    return x.numel() * (2 if x.is_complex() else 1)
+
+
+def _copy(x: Tensor) -> Tensor:
+    return x.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
+
+
+class _IsContext(Exception):
+    """A tensor has turned out to hold the batch: its index, and how many of its numbers follow that axis."""
+
+
+class Lowering:
+    """Routines that compute with the same tensors.
+
+    Attributes:
+        contexts: for each tensor that has a batch axis, how many numbers follow that axis.
+        starts: for each of the others, its place among all their numbers, which are `size` in all.
+        reached: the tensors that some routine has a gradient for.
+    """
+
+    def __init__(self, tensors: Sequence[Tensor], batch: Sequence[int], dtype: torch.dtype, contexts: dict[int, int]):
+        self.batch, self.samples, self.dtype, self.contexts = tuple(batch), math.prod(batch), dtype, contexts
+        self.counts = [_count(x) for x in tensors]
+        self.starts: dict[int, int] = {}
+        self.size = 0
+        for i, count in enumerate(self.counts):
+            if i not in contexts:
+                self.starts[i], self.size = self.size, self.size + count
+        self.reached: set[int] = set()
+        self.tensors = tensors
+
+    def routine(self, function: Callable[..., Any], **inputs: Tensor | Common | None) -> Routine:
+        """Trace `function(tensors, **inputs)`. Inputs and results are `(*batch, …)`, `Common` or None."""
+        if self.size > _MOST_SHARED:
+            raise TooLarge
+        try:
+            return self._trace(function, inputs, lazy=self.samples == 1)
+        except MixesSamples:
+            if self.samples > 1:
+                raise
+        return self._trace(function, inputs, lazy=False)
+
+    def _trace(self, function: Callable[..., Any], inputs: Mapping[str, Any], lazy: bool) -> Routine:
+        graph = Graph(self.dtype == torch.float64)
+        shadows, sizes = Shadows(graph, self.samples), {}
+        tensors = [_copy(x).requires_grad_(x.requires_grad) for x in self.tensors]
+        for i, (x, count) in enumerate(zip(tensors, self.counts, strict=True)):
+            if i in self.contexts:
+                shadows.declare(x, graph.inputs(i, count // self.samples), self.contexts[i])
+            elif count:
+                shadows.declare(x, SHARED + self.starts[i] + np.arange(count))
+        arguments = {
+            name: x if x is None else _copy(x.tensor if isinstance(x, Common) else x) for name, x in inputs.items()
+        }
+        for name, given in arguments.items():
+            if given is not None and given.numel():
+                batched = self.samples > 1 and not isinstance(inputs[name], Common)
+                sizes[name] = _count(given) // (self.samples if batched else 1)
+                shadows.declare(given, graph.inputs(name, sizes[name]), sizes[name] if batched else None)
+        try:
+            with torch.no_grad(), Substitution(), Tracer(shadows, self.dtype, lazy).mode:
+                results, gradients = function(tensors, **arguments)
+                found = {name: self._result(shadows, x) for name, x in results.items() if x is not None}
+                own = [(i, self._own(shadows, x, self.contexts[i])) for i, x in gradients if i in self.contexts]
+                sums = [(i, _flat(shadows.read(x))) for i, x in gradients if i in self.starts]
+        except Varies as varies:
+            raise self._source(graph, varies) from None
+        self.reached.update(i for i, _ in gradients)
+        alone = self.samples == 1
+        shared = [term for i, x in sums for term in summands(graph, x, self.starts[i] + np.arange(len(x)), alone)]
+        return Routine(graph, sizes, found, shared, own)
+
+    def _own(self, shadows: Shadows, x: Tensor, inner: int) -> Nodes:
+        """A sample's nodes, of a tensor laid out as (outer, batch, inner)."""
+        numbers = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+        value = shadows.read(numbers.reshape(-1, self.samples, inner))
+        return _flat(value.spread((1, self.samples, 1), 1))
+
+    def _result(self, shadows: Shadows, x: Tensor | Common) -> Nodes:
+        if isinstance(x, Tensor):
+            return self._own(shadows, x, _count(x) // self.samples)
+        sums = _flat(shadows.read(x.tensor))
+        nodes = np.full(len(sums), ZERO)
+        for term in summands(shadows.graph, sums, np.arange(len(sums)), self.samples == 1):
+            if isinstance(term, Outer):
+                term = Rows(shadows.graph.apply("mul", term.a[:, None], term.b).ravel(), term.places.ravel())
+            for place in set(term.places.tolist()) - {-1}:
+                nodes[place] = shadows.graph.contract(np.append(term.nodes[term.places == place], nodes[place]))
+        return nodes
+
+    def _source(self, graph: Graph, varies: Varies) -> Exception:
+        """Follow two samples' nodes back to the shared tensor that makes them differ."""
+        a, b = varies.nodes
+        while a < SHARED and b < SHARED:
+            pairs = [(x, y) for x, y in zip(graph.arguments(a), graph.arguments(b), strict=False) if x != y]
+            if not pairs:
+                return varies
+            a, b = pairs[0]
+        for i, start in self.starts.items():
+            if start <= a - SHARED < b - SHARED < start + self.counts[i] and not self.counts[i] % (
+                (b - a) * self.samples
+            ):
+                return _IsContext(i, b - a)
+        return varies
+
+
+def _flat(value: Any) -> Nodes:
+    parts = (value.re, value.im) if isinstance(value, Complex) else (value,)
+    return np.stack([part.nodes for part in parts], -1).ravel()
+
+
+def lower(
+    build: Callable[[Lowering], Result], tensors: Sequence[Tensor], batch: Sequence[int], dtype: torch.dtype
+) -> tuple[Lowering, Result]:
+    """Run `build` until it is known which tensors hold the batch. Only their use can tell.
+
+    Raises:
+        Unlowerable: with the reason.
+    """
+    contexts: dict[int, int] = {}
+    while True:
+        lowering = Lowering(tensors, batch, dtype, dict(contexts))
+        try:
+            with torch.autograd.set_detect_anomaly(False):  # whose checks read values
+                result = build(lowering)
+        except _IsContext as found:
+            contexts[found.args[0]] = found.args[1]
+        except TooLarge:  # a large context does not get as far as its use, so its shape has to serve as the hint
+            hinted = [i for i in lowering.starts if tensors[i].shape[: len(batch)] == lowering.batch]
+            if lowering.samples == 1 or not hinted:
+                raise
+            largest = max(hinted, key=lowering.counts.__getitem__)
+            contexts[largest] = lowering.counts[largest] // lowering.samples
+        else:
+            lowering.tensors = ()
+            return lowering, result

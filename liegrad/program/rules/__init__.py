@@ -1,0 +1,11 @@
+"""How each of PyTorch's operations is written with those of a graph. An operation in place shares its twin's rule.
+
+`RULES` compute on traced values. `COMPOSITES` are PyTorch code, which is traced in turn; that suits whatever only moves
+entries. `SUBSTITUTES` replace a function above autograd, and so its derivative too.
+"""
+
+from liegrad.program.rules import arrangement, elementwise, matrices, network, reductions
+
+RULES = elementwise.RULES | reductions.RULES | arrangement.RULES | matrices.RULES | network.RULES
+COMPOSITES = arrangement.COMPOSITES | matrices.COMPOSITES
+SUBSTITUTES = matrices.SUBSTITUTES

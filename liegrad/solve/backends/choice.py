@@ -1,0 +1,140 @@
+"""Which back end serves a solve, and if that is not the fused one, why."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from liegrad.groups.transforms import transforming
+from liegrad.program.ledger import Account, account, obstacle_to_kernel
+from liegrad.program.modes import recording_graphs
+from liegrad.program.recording import Evaluation
+from liegrad.solve.engine import Field, Inputs, first_inputs
+from liegrad.solve.errors import fused_refusal, refusal
+from liegrad.solve.form import FusedForm, form_of
+from liegrad.solve.grid import Grid
+from liegrad.solve.options import Options, SolverStats
+from liegrad.solve.problem import Problem
+
+
+class Choice:
+    """Looks for a way onto the kernel: through the field's fused form, or else through its recording.
+
+    Attributes:
+        reason: why there is none, once that is known.
+    """
+
+    def __init__(self, options: Options, inputs: Inputs) -> None:
+        self.options, self.inputs, self.reason = options, inputs, ""
+        self.samples = inputs.state[0].numel() // math.prod(options.group.factors[0].shape)
+        self._account: Account | None = None
+        if options.backend == "compiled" and (obstacle := _obstacle_to_sweeps(options)):
+            raise refusal(obstacle)
+        if options.backend not in ("auto", "fused"):
+            self.reason = f"backend={options.backend!r} was asked for."
+        elif not self.samples or len(inputs.t) == 1:
+            self.reason = "There are no samples or no steps."
+        elif obstacle := _obstacle_to_sweeps(options) or obstacle_to_kernel([inputs.controls, *inputs.state]):
+            self._decline(obstacle, of_field=False)
+
+    def _decline(self, obstacle: str, of_field: bool = True) -> None:
+        if self.options.backend == "fused":
+            raise fused_refusal(f"the field cannot be lowered, since {obstacle}" if of_field else obstacle)
+        self.reason = (
+            f"The field does not run fused, since {obstacle}." if of_field else f"The kernel is not used: {obstacle}."
+        )
+
+    def by_form(self, field: Any, args: Sequence[Any]) -> tuple[Problem, Sequence[Tensor]] | None:
+        """A form is known to be pure and to treat samples alike. So it needs no recording, and serves every batch."""
+        form = None if self.reason or args else form_of(field, self.options.group)
+        if not isinstance(form, FusedForm) or obstacle_to_kernel(tensors := form.tensors()):
+            return None
+        t, controls, state, _ = self.inputs
+        key = (
+            form.outline(),
+            t.dim() > 1,
+            state[0].dtype,
+            None if controls is None else (controls.shape[-1], controls.dtype),
+        )
+
+        def example() -> Sequence[Any]:
+            form.check(controls)
+            t, u, *state = first_inputs(self.inputs)
+            batch = self.options.group.batch_shape(self.options.group.join(state))
+            pairs = [x if x is None else x.new_zeros(2, *x.shape[len(batch) :]) for x in (u, *state)]
+            return t.new_zeros([2] * min(t.dim(), 1)), *pairs
+
+        return self._fused(key, form.evaluate, tensors, (), example, at_once=True)
+
+    def by_recording(self, first: Evaluation) -> tuple[Problem, Sequence[Tensor]] | None:
+        """The problem on the kernel and the field's tensors, if the recording runs there."""
+        if self.reason:
+            return None
+        if obstacle := first.obstacle or obstacle_to_kernel(first.tensors):
+            return self._decline(obstacle)  # type: ignore[func-returns-value]
+        recording, count = first.recording, len(first.tensors)
+
+        def field(tensors: Sequence[Tensor], key: Any, *inputs: Any) -> Tensor:
+            return recording(tensors[:count], tensors[count:] or numbers, *inputs)
+
+        numbers = first.numbers
+        return self._fused(recording, field, first.tensors, numbers, lambda: first_inputs(self.inputs), at_once=False)
+
+    def _fused(
+        self,
+        key: Hashable,
+        field: Field,
+        tensors: Sequence[Tensor],
+        numbers: Sequence[float],
+        example: Callable[[], Sequence[Any]],
+        at_once: bool,
+    ) -> tuple[Problem, Sequence[Tensor]] | None:
+        options, (t, controls, *_) = self.options, self.inputs
+        needs = [x is not None and x.requires_grad for x in (t, controls, *self.inputs.state, *tensors)]
+        wanted = (needs[0], needs[1]) if any(needs) and recording_graphs() else None
+        method = options.group, options.tableau, options.retraction, wanted
+        self._account = account((key, *method))
+        grid = Grid.fixed(t, None if options.adaptive else options.step_size)
+
+        def lower(t: Tensor, u: Tensor | None, *state: Tensor) -> Any:
+            from liegrad.solve.backends.routines import Method, Routines  # LLVM is loaded when it is first needed
+
+            given = [*tensors, *(t.new_tensor(x) for x in numbers)]
+            return Routines(Method(*method), field, given, t, u, state)
+
+        routines = self._account.outcome
+        if routines is None:
+            arguments, evaluations = example(), len(grid) * options.tableau.stages
+            at_once = at_once or options.backend == "fused"
+            routines = self._account.lowered(lambda: lower(*arguments), evaluations, self.samples, at_once)
+        if isinstance(routines, str):
+            return None if isinstance(key, tuple) else self._decline(routines)  # type: ignore[func-returns-value]
+        from liegrad.solve.backends.fused import FusedProblem
+
+        field_or_none, grid_or_none = field if wanted else None, None if options.adaptive else grid
+        return FusedProblem(options, field_or_none, grid_or_none, routines, numbers, self.samples), tensors
+
+    def conclude(self, stats: SolverStats) -> None:
+        """After a solve that did not run fused: count its work towards lowering, and say why it did not."""
+        if self._account is not None:
+            self._account.charge(stats.evaluations, self.samples)
+        stats.reason = stats.reason or self.reason
+
+
+def problem_for(options: Options, first: Evaluation, field: Field | None) -> Problem:
+    """The solve on a back end that runs or traces the recording. Without `field` it takes no derivatives."""
+    if options.backend != "compiled":
+        return Problem(options, field)
+    from liegrad.solve.backends.compiled.engine import CompiledProblem  # PyTorch's compiler takes seconds to import
+
+    return CompiledProblem(options, field, first)
+
+
+def _obstacle_to_sweeps(options: Options) -> str | None:
+    """What stands in the way of both the fused and the compiled back end."""
+    if options.adjoint == "autograd":
+        return "it builds no graph for adjoint='autograd' to go through"
+    if transforming():
+        return "it does not run in forward mode or under a torch.func transform"
+    return None

@@ -1,0 +1,224 @@
+"""The functions of `step.py` with a field inside, lowered and put together into the kernel's programs."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from liegrad.fused.assembler import Assembler
+from liegrad.fused.machine import Machine
+from liegrad.fused.program import Program
+from liegrad.groups import Group
+from liegrad.program.lowering import Common, Lowering, Routine, lower
+from liegrad.solve.adaptive import error_of
+from liegrad.solve.backends.eager import pull_field
+from liegrad.solve.charts import atlas_of
+from liegrad.solve.engine import Field
+from liegrad.solve.step import Parts, adjoint_step, linearize, step
+from liegrad.solve.tableau import Tableau
+
+# The columns of a schedule. A line is a step: its place in the run and the next place, its interval of t, the output
+# that it ends on, and whether it renormalises and is taped.
+PLACE, NEXT, INTERVAL, OUTPUT, RENORMALIZES, TAPED = range(1, 7)
+
+
+class Method(NamedTuple):
+    """All that a solve's programs depend on besides the field and the shapes. `wanted` is None without a backward."""
+
+    group: Group
+    tableau: Tableau
+    retraction: str
+    wanted: tuple[bool, bool] | None  # gradients for t and for the controls
+
+
+class Routines:
+    """The routines of one field and method.
+
+    Args:
+        field: a pure function, which ignores its key.
+        t, u, state: the arguments of one evaluation.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        field: Field,
+        tensors: Sequence[Tensor],
+        t: Tensor,
+        u: Tensor | None,
+        state: Parts,
+    ) -> None:
+        self.method, self.field = method, field
+        self.atlas = atlas_of(method.group, method.retraction, method.tableau.order)
+        self.learned = [x.requires_grad for x in tensors]
+        self.names = [f"g{i}" for i in range(len(state))]
+        batch = method.group.batch_shape(method.group.join(state))
+        self.lowering, self.routines = lower(lambda x: self._lower(x, t, u, state), tensors, batch, t.dtype)
+        self._programs: dict[Machine, Programs] = {}
+        del self.field  # with whatever tensors it holds
+
+    def programs(self, machine: Machine) -> "Programs":
+        if machine not in self._programs:
+            self._programs[machine] = Programs(self, machine)
+        return self._programs[machine]
+
+    def _lower(self, lowering: Lowering, t: Tensor, u: Tensor | None, state: Parts) -> dict[str, Routine]:
+        tableau, g = self.method.tableau, dict(zip(self.names, state, strict=True))
+        mu, shared = t.new_zeros(*lowering.batch, self.method.group.dim), Common if t.dim() == 0 else lambda x: x
+        times = shared(torch.stack([t] * len(tableau.b), -1))
+        given = {"times": times, "h": shared(t.new_zeros(*t.shape, 1)), "u": u, **g}
+        routines = {"forward": lowering.routine(self._forward, **given), "tidy": lowering.routine(self._tidy, **g)}
+        if tableau.embedded is not None:
+            routines["field"] = lowering.routine(self._first, **given)
+            routines["attempt"] = lowering.routine(self._attempt, first=mu, **given)
+        if self.method.wanted is not None:
+            cotangents = {f"{name} bar": x for name, x in g.items()}
+            routines["loss"] = lowering.routine(self._loss, mu=mu, **g, **cotangents)
+            xi = torch.stack([mu] * tableau.stages, -2)
+            routines["backward"] = lowering.routine(self._backward, xi=xi, mu=mu, **given)
+        return routines
+
+    def _named(self, state: Parts) -> dict[str, Any]:
+        return dict(zip(self.names, state, strict=True))
+
+    def _forward(self, tensors: Parts, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor) -> Any:
+        def field(i: int, state: Parts) -> Tensor:
+            return self.field(tensors, None, times[..., i], u, *state)
+
+        end, xi, _ = step(self.atlas, self.method.tableau, field, h, [*g.values()], self.method.tableau.stages)
+        return {**self._named(end), "xi": torch.stack(xi, -2)}, []
+
+    def _tidy(self, tensors: Parts, **g: Tensor) -> Any:
+        return self._named([c.group.renormalize(x) for c, x in zip(self.atlas.charts, g.values(), strict=True)]), []
+
+    def _first(self, tensors: Parts, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor) -> Any:
+        return {"first": self.field(tensors, None, times[..., 0], u, *g.values())}, []
+
+    def _attempt(self, tensors: Parts, first: Tensor, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor) -> Any:
+        def field(i: int, state: Parts) -> Tensor:
+            return self.field(tensors, None, times[..., i], u, *state) if i else first
+
+        tableau = self.method.tableau
+        end, xi, rates = step(self.atlas, tableau, field, h, [*g.values()], len(tableau.b))
+        return {**self._named(end), "xi": torch.stack(xi, -2), "error": self.atlas.join(error_of(tableau, rates))}, []
+
+    def _loss(self, tensors: Parts, mu: Tensor, **given: Tensor) -> Any:
+        pairs = zip(self.atlas.charts, self.names, strict=True)
+        return {"mu": mu + self.atlas.join([c.group.covector(given[x], given[f"{x} bar"]) for c, x in pairs])}, []
+
+    def _backward(
+        self, tensors: Parts, xi: Tensor, mu: Tensor, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor
+    ) -> Any:
+        atlas, tableau, (for_t, for_u) = self.atlas, self.method.tableau, self.method.wanted or (False, False)
+        learned = [i for i, x in enumerate(tensors) if x.requires_grad]
+        leaves, gradients = [tensors[i] for i in learned], list[Any]()
+        bars: dict[str, Any] = {"times": torch.zeros_like(times), "h": 0, "u": u if u is None else torch.zeros_like(u)}
+
+        def evaluate(*inputs: Any) -> Tensor:
+            return self.field(tensors, None, *inputs)
+
+        def pull(i: int, state: Parts, w: Tensor) -> Sequence[Tensor | None]:
+            _, (t_bar, u_bar, *grads) = pull_field(evaluate, leaves, times[..., i], u, state, h * w, for_t, for_u)
+            gradients.extend(pair for pair in zip(learned, grads[len(state) :], strict=True) if pair[1] is not None)
+            if for_t:
+                bars["times"][..., i] = 0 if t_bar is None else t_bar
+                bars["h"] = bars["h"] + (w * xi[..., i, :]).sum(-1)
+            if u_bar is not None:
+                bars["u"] = bars["u"] + u_bar
+            return grads[: len(state)]
+
+        frames = linearize(atlas, tableau, h, [*g.values()], xi.unbind(-2))
+        results: dict[str, Any] = {"mu": atlas.join(adjoint_step(atlas, tableau, pull, *frames, atlas.split(mu)))}
+        if for_t:
+            results |= {"times bar": Common(bars["times"]) if times.dim() == 1 else bars["times"], "h bar": bars["h"]}
+        return results | ({"u bar": bars["u"]} if for_u else {}), gradients
+
+
+class Programs:
+    """Those routines, inside their loops, for one machine. Each is assembled when it is first run."""
+
+    def __init__(self, owner: Routines, machine: Machine) -> None:
+        self.machine, self.lowering, self.routines = machine, owner.lowering, owner.routines
+        self.timed = self.routines["forward"].reads("times")
+        self.sizes = self.routines["forward"].inputs
+        self.state = {name: self.sizes[name] for name in owner.names}
+        self.velocities = {"xi": len(self.routines["forward"].results["xi"])}
+        self.dim = owner.method.group.dim
+
+    def _start(self) -> Assembler:
+        code = Assembler(self.machine, self.lowering)
+        for name, count in self.state.items():
+            code.load(name, count, name)
+        return code
+
+    def _load_step(self, code: Assembler) -> None:
+        code.load("h", 1, "h", PLACE)
+        if self.timed:
+            code.load("times", self.sizes["times"], "times", PLACE)
+        if "u" in self.sizes:
+            code.load("u", self.sizes["u"], "u", INTERVAL)
+
+    def _finish(self, code: Assembler, *results: str) -> Program:
+        for name in self.state:
+            code.store(name, f"{name} end")
+        for name in results:
+            code.store(name, name)
+        return code.finish()
+
+    @cached_property
+    def forward(self) -> Program:
+        code = self._start()
+        with code.when(TAPED):
+            code.save(self.state, "states", PLACE)
+        with code.each_line():
+            self._load_step(code)
+            code.call(self.routines["forward"])
+            with code.when(RENORMALIZES):
+                code.call(self.routines["tidy"])
+            with code.when(TAPED):
+                code.save(self.state, "states", NEXT)
+                code.save(self.velocities, "velocities", PLACE)
+            with code.when(OUTPUT):
+                for name in self.state:
+                    code.store(name, f"{name} outputs", OUTPUT)
+        return self._finish(code)
+
+    @cached_property
+    def backward(self) -> Program:
+        """Its schedule has the last step first."""
+        code, routine = Assembler(self.machine, self.lowering), self.routines["backward"]
+        code.load("mu", self.dim, "mu", blank=True)
+        code.save(self.state, "states", NEXT, restore=True)
+        with code.each_line():
+            with code.when(OUTPUT):
+                for name, count in self.state.items():
+                    code.load(f"{name} bar", count, f"{name} bar", OUTPUT, blank=True)
+                code.call(self.routines["loss"])
+            code.save(self.state, "states", PLACE, restore=True)
+            code.save(self.velocities, "velocities", PLACE, restore=True)
+            self._load_step(code)
+            code.call(routine)
+            for name in routine.results.keys() & {"h bar", "times bar"}:
+                code.store(name, name, PLACE)
+            if "u bar" in routine.results:
+                code.store("u bar", "u bar", INTERVAL, add=True)
+        code.store("mu", "mu end")
+        return code.finish()
+
+    @cached_property
+    def field(self) -> Program:
+        code = self._start()
+        self._load_step(code)
+        code.call(self.routines["field"])
+        code.store("first", "first")
+        return code.finish()
+
+    @cached_property
+    def attempt(self) -> Program:
+        code = self._start()
+        self._load_step(code)
+        code.load("first", self.dim, "first")
+        code.call(self.routines["attempt"])
+        return self._finish(code, "xi", "error")
