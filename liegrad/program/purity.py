@@ -116,7 +116,7 @@ class Watch:
                 return
             every = not _ANY_NAME.isdisjoint(names)
             for attributes, waiting, instance in self._scopes:  # grows as it is walked
-                for name in [x for x in waiting if x[:2] != "__"] if every else waiting & names:
+                for name in [x for x in waiting if x[:2] != "__" or x in names] if every else waiting & names:
                     waiting.discard(name)
                     self._attribute(attributes.get(name), instance)
             if not pending and any(not names.isdisjoint(waiting) for _, waiting, _ in self._scopes):
