@@ -53,6 +53,8 @@ class RunLogger(Logger):
         super().__init__()
         self._run, self._baselines, self._results = run, baselines, results
         self._begun = False
+        same_data = not any(key.startswith(("data", "experiment")) for key in run.swept)
+        self._shows_baselines = not (run.swept and same_data) or run.path.name == "0"  # once for a whole sweep
 
     name = version = ""  # so a user's ModelCheckpoint writes into the run's checkpoints/
 
@@ -83,7 +85,7 @@ class RunLogger(Logger):
     def _places(self, tag: str) -> list[tuple[str, str]]:
         split, kind, part, *_ = *tag.split("/", 2), "", ""
         if split == "val" and kind in self._baselines:
-            return [(self._baselines[kind], f"{_ERRORS}/{part}")]
+            return [(self._baselines[kind], f"{_ERRORS}/{part}")] if self._shows_baselines else []
         if split == "val" and kind == "error":
             return [("", tag), ("", f"{_ERRORS}/{part}")]
         return [] if tag == "epoch" else [("", chart) for chart in (tag, _LOSSES.get(tag)) if chart]

@@ -155,16 +155,22 @@ class Run:
     def log_hyperparameters(self, tags: list[str]) -> None:
         """Show the config in TensorBoard's table of hyperparameters, beside the last value of the scalars ``tags``.
 
-        What was swept comes first, and then what the command set.
+        What was swept comes first, or outside a sweep what the command set.
         """
+        from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
         from torch.utils.tensorboard.summary import hparams
 
         settings = {key: value for key, value in self.settings().items() if key not in ("run_dir", "resume")}
         flat = {key: value if isinstance(value, int | float) else str(value) for key, value in flatten(settings, ".")}
         flat = {key: value for key, value in flat.items() if not key.endswith("_partial_")}
-        given = [key for override in self._overrides if (key := override.lstrip("+").partition("=")[0]) in flat]
-        flat = {key: flat.get(key, self.swept.get(key, "")) for key in (*self.swept, *given, *flat)}
-        for summary in hparams(flat, dict.fromkeys(tags, 0.0)):
+        leading = self.swept or [override.lstrip("+").partition("=")[0] for override in self._overrides]
+        columns, *values = hparams(self.swept | flat, dict.fromkeys(tags, 0.0))
+        stored = columns.value[0].metadata.plugin_data
+        table = HParamsPluginData.FromString(stored.content)
+        for column in table.experiment.hparam_infos:
+            column.differs = column.name in leading  # TensorBoard sorts by this, and then by name
+        stored.content = table.SerializeToString()
+        for summary in (columns, *values):
             self.writer._get_file_writer().add_summary(summary, self.first_step)
 
     def _save_record(self) -> None:

@@ -35,7 +35,8 @@ def test_a_sweeps_runs_are_named_and_led_by_what_was_swept(tmp_path, no_figures)
         assert len(curve(named, "train/loss")) == steps
         assert not list(named.parent.glob("events.*"))
         table = parse_experiment_plugin_data(events(named).PluginTagToContent("hparams")["_hparams_/experiment"])
-        assert [column.name for column in table.hparam_infos][:3] == ["optimizer.lr", "solver", "epochs"]
+        assert [column.name for column in table.hparam_infos if column.differs] == ["optimizer.lr", "solver"]
+        assert (named / "hold the first state").exists() == (job == 0)
 
 
 def spinning(t):
@@ -72,3 +73,10 @@ def test_error_axes_keep_one_kind_of_scale(error):
     figure = plots.horizon_figure(scores | {"horizon": 2})
     assert {axes.get_yscale() for axes in figure.axes} == {"log"}
     assert [line.get_label() for line in figure.axes[0].lines] == ["hold the first state", "constant velocity", "model"]
+
+
+def test_a_wobble_shows_no_drift_of_heading():
+    t = torch.linspace(0, 60, 400, dtype=torch.float64)
+    states = spinning(t)._replace(rotation=SO3().exp(0.3 * torch.stack([t.cos() - 1, t.sin(), 0 * t], -1)))
+    figure = plots.prediction_figure([(t, states)], [(t, states)])
+    assert abs(figure.axes[2].lines[2].get_ydata()[:-1]).max() < 1e-9

@@ -58,4 +58,4 @@ def log_figures(run: Run, prefix: str, predicted: State, batch: Batch, scores: M
     run.log_figure(f"{prefix}/rollouts", plots.rollout_figure(predicted, batch), step)
     if batch.states.position is not None:
         run.log_figure(f"{prefix}/paths", plots.path_figure(predicted, batch), step)
-    run.log_figure(f"{prefix}/error_by_step", plots.horizon_figure(scores), step)
+    run.log_figure(f"{prefix}/error_by_step", plots.horizon_figure(scores, len(scores["error"]) // 2), step)

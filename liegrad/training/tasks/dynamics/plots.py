@@ -12,7 +12,7 @@ from torch import Tensor
 
 from liegrad.data.windows import Batch, State
 from liegrad.groups import SO3
-from liegrad.training.tasks.dynamics.scores import UNITS
+from liegrad.training.tasks.dynamics.scores import UNITS, verdict
 
 BASELINES = {"baseline": "hold the first state", "constant_velocity": "constant velocity"}
 
@@ -26,15 +26,17 @@ def rollout_figure(predicted: State, batch: Batch) -> Figure:
     names = [name for name in UNITS if name in batch.states.parts()]
     figure = Figure(figsize=(3.2 * batch.size + 0.6, 1.9 * len(names) + 0.7), layout="constrained")
     grid = figure.subplots(len(names), batch.size, sharex="col", squeeze=False)
+    summed = any(
+        _turns_far(_first_body(one, k).rotation) for one in (batch.states, predicted) for k in range(batch.size)
+    )
     for k, column in enumerate(grid.T):
         t = batch.t if batch.t.ndim == 1 else batch.t[:, k]
-        truth, guess = (_first_body(states, k) for states in (batch.states, predicted))
-        for states, style in ((truth, _RECORDED), (guess, _PREDICTED)):
+        for states, style in ((_first_body(batch.states, k), _RECORDED), (_first_body(predicted, k), _PREDICTED)):
             for name, axes in zip(names, column, strict=True):
-                _draw(axes, t, _curves(states, name), style)
+                _draw(axes, t, _turns(states.rotation, summed) if name == "rotation" else getattr(states, name), style)
         column[-1].set_xlabel("time (s)")
     for name, axes in zip(names, grid[:, 0], strict=True):
-        axes.set_ylabel(_label(name))
+        axes.set_ylabel(_label(name, summed))
     _legend(figure)
     return figure
 
@@ -59,20 +61,23 @@ def prediction_figure(recorded: Sequence[tuple[Tensor, State]], predicted: Seque
     left, right = panes
     column = left.subplots(len(names), 1, sharex=True)
     times, rotations = torch.cat([t for t, _ in recorded]), torch.cat([states.rotation for _, states in recorded])
-    turns = _turns(rotations)
+    summed = _turns_far(torch.cat([rotations, *(states.rotation for _, states in predicted)]))
+    turns = _turns(rotations, summed)
 
     def curves(t: Tensor, states: State, name: str) -> Tensor:
         if name != "rotation":
-            return _curves(states, name)
+            return getattr(states, name)
+        if not summed:
+            return SO3().log(rotations[0].mT @ states.rotation)
         k = int(torch.searchsorted(times, t[0] - 1e-9).clamp(max=len(times) - 1))  # carry on from the recording
-        return turns[k] + SO3().log(rotations[k].mT @ states.rotation[0]) + _turns(states.rotation)
+        return turns[k] + SO3().log(rotations[k].mT @ states.rotation[0]) + _turns(states.rotation, summed)
 
     for stretches, style in ((recorded, _RECORDED), (predicted, _PREDICTED)):
         # One line with a break after each stretch draws far faster than a line for each.
         t = torch.cat([_broken(t) for t, _ in stretches])
         for name, axes in zip(names, column, strict=True):
             _draw(axes, t, torch.cat([_broken(curves(*stretch, name)) for stretch in stretches]), style)
-            axes.set_ylabel(_label(name))
+            axes.set_ylabel(_label(name, summed))
     column[-1].set_xlabel("time (s)")
     if right is not None:
         paths = ([torch.cat([_broken(_positions(states)) for _, states in one])] for one in (recorded, predicted))
@@ -81,14 +86,14 @@ def prediction_figure(recorded: Sequence[tuple[Tensor, State]], predicted: Seque
     return figure
 
 
-def horizon_figure(scores: Mapping[str, Any]) -> Figure:
+def horizon_figure(scores: Mapping[str, Any], rows: int = 1) -> Figure:
     """The mean error against the horizon, for the model and its baselines. The axes are always logarithmic."""
     names = list(scores["error_by_step"])
-    figure = Figure(figsize=(3.0 * len(names), 3.0), layout="constrained")
+    figure = Figure(figsize=(3.1 * len(names) / rows, 2.6 * rows + 0.4), layout="constrained")
     seconds = scores.get("seconds_by_step")
     ahead = np.arange(1, scores["horizon"] + 1) if seconds is None else seconds
     lines = {"baseline": ("0.5", "--"), "constant_velocity": (_AXES["x"], ":"), "error": (_AXES["z"], "-")}
-    for name, axes in zip(names, figure.subplots(1, len(names)), strict=True):
+    for name, axes in zip(names, figure.subplots(rows, len(names) // rows).flat, strict=True):
         axes.set_yscale("log")
         for who, (colour, style) in lines.items():
             if (errors := scores.get(f"{who}_by_step")) is not None:
@@ -105,6 +110,8 @@ def horizon_figure(scores: Mapping[str, Any]) -> Figure:
         axes.set_ylabel(f"{name.replace('_', ' ')} error ({UNITS[name]})")
         axes.grid(alpha=0.3)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    if "worse_than_constant_velocity" in scores:
+        figure.supxlabel(verdict(scores), fontsize="medium", wrap=True)
     return figure
 
 
@@ -113,7 +120,7 @@ def _draw_paths(axes: Any, recorded: Sequence[Tensor], predicted: Sequence[Tenso
     truth, guess = ([path.detach().cpu().double().numpy() for path in paths] for paths in (recorded, predicted))
     points = np.concatenate([*truth, *guess])
     low, high = np.nanmin(points, 0), np.nanmax(points, 0)
-    half = np.maximum((high - low) / 2, max((high - low).max() / 5, 1e-6)) * 1.05
+    half = np.maximum((high - low) / 2, max((high - low).max() * 0.4, 1e-6)) * 1.05
     corner = (low + high) / 2 - half
     for paths, label, style in ((truth, "recorded", _RECORDED), (guess, "predicted", _PREDICTED)):
         for k, path in enumerate(paths):
@@ -123,9 +130,9 @@ def _draw_paths(axes: Any, recorded: Sequence[Tensor], predicted: Sequence[Tenso
     axes.scatter(*np.array([path[0] for path in truth]).T, color="black", depthshade=False, label="start")
     for name, start, size in zip("xyz", corner, 2 * half, strict=True):
         axes.set(**{f"{name}lim": (start, start + size), f"{name}label": f"{name} (m)"})
-        getattr(axes, f"{name}axis").set_major_locator(MaxNLocator(4 if size > half.max() else 2))
+        getattr(axes, f"{name}axis").set_major_locator(MaxNLocator(3))
     axes.set_box_aspect(half, zoom=0.8)
-    axes.tick_params(labelsize=8, pad=0)
+    axes.tick_params(labelsize=8, pad=1)
 
 
 def _positions(states: State) -> Tensor:
@@ -141,12 +148,15 @@ def _first_body(states: State, window: int) -> State:
     return states
 
 
-def _curves(states: State, name: str) -> Tensor:
-    return _turns(states.rotation) if name == "rotation" else getattr(states, name)
+def _turns_far(rotations: Tensor) -> bool:
+    """Whether these come near half a turn from the first, where a rotation vector jumps."""
+    return bool(SO3().distance(rotations[:1].expand_as(rotations), rotations).max() > 2.5)
 
 
-def _turns(rotations: Tensor) -> Tensor:
-    """(T, 3): the angle turned about each of the body's axes, summed over the steps. No rotation vector is smooth."""
+def _turns(rotations: Tensor, summed: bool) -> Tensor:
+    """(T, 3): the rotation vector from the first, or the angles turned about the body's axes, summed over the steps."""
+    if not summed:
+        return SO3().log(rotations[0].mT @ rotations)
     steps = SO3().log(rotations[:-1].mT @ rotations[1:])
     return torch.cat([rotations.new_zeros(1, 3), steps.cumsum(0)])
 
@@ -160,8 +170,9 @@ def _draw(axes: Any, t: Tensor, curves: Tensor, style: Mapping[str, Any]) -> Non
         axes.plot(t.cpu().numpy(), curve, color=colour, **style)
 
 
-def _label(name: str) -> str:
-    return f"{'turn about body axes' if name == 'rotation' else name.replace('_', ' ')}\n({UNITS[name]})"
+def _label(name: str, summed: bool) -> str:
+    turn = "summed turn" if summed else "turn since start"
+    return f"{turn if name == 'rotation' else name.replace('_', ' ')}\n({UNITS[name]})"
 
 
 def _legend(figure: Figure) -> None:
