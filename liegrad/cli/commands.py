@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -60,6 +60,11 @@ def _dispatch(arguments: list[str]) -> None:
     if not arguments or arguments[0] not in commands:
         parser.parse_args(arguments)  # prints the help, the version or the mistake, and exits
     command, parsed = arguments[0], commands[arguments[0]].parse_intermixed_args(arguments[1:])
+    if command == "export":
+        from liegrad.models.export.command import export
+
+        _check_outputs([parsed.output], [parsed.checkpoint], parsed.overwrite)
+        return print(export(parsed.checkpoint, parsed.output, parsed.dt, parsed.bodies, parsed.tolerance, parsed.trust))
     options = _read_options(parsed.config, parsed.options)
     outputs = [] if parsed.output is None else [parsed.output]
     if command == "inspect":
@@ -110,19 +115,27 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         "inspect": "Show what is read from a data file or folder: columns, rate, gaps and broken tracking.",
         "evaluate": "Score a checkpoint on other data, from every start.",
         "predict": "Write a checkpoint's prediction as CSV or TUM, with a plot.",
+        "export": "Write one step of a checkpoint's model for ONNX Runtime or torch.export, and check it.",
     }
     commands = {name: subparsers.add_parser(name, help=text, description=text) for name, text in summaries.items()}
     for name, command in commands.items():
         add = command.add_argument
         if name != "inspect":
             add("checkpoint", type=_path, help="a .ckpt file, or a run folder for its best checkpoint")
+            add("--trust", action="append", default=[], metavar="MODULE", help="let the checkpoint import this module")
+        add("--overwrite", action="store_true", help="replace the output if it exists")
+        if name == "export":
+            continue
         add("data", type=lambda text: _path(text.removeprefix("data.path=")), help="a data file or a folder of them")
         add("options", nargs="*", default=[], metavar="KEY=VALUE", help=_OPTIONS_HELP)
         add("--config", type=_path, metavar="YAML", help="a data or experiment config to take `read` options from")
         if name != "inspect":
-            add("--horizon", type=_steps, metavar="STEPS", help="steps in a rollout (default: as in training)")
-            add("--trust", action="append", default=[], metavar="MODULE", help="let the checkpoint import this module")
-        add("--overwrite", action="store_true", help="replace the output if it exists")
+            add("--horizon", type=_count, metavar="STEPS", help="steps in a rollout (default: as in training)")
+    add = commands["export"].add_argument
+    add("-o", "--output", type=_path, required=True, help="an .onnx or .pt2 file")
+    add("--dt", type=_positive, metavar="SECONDS", help="the step size to check at (default: the training data's)")
+    add("--bodies", type=_count, metavar="N", help="how many, for a model of many bodies")
+    add("--tolerance", type=_positive, default=1e-4, help="how far the file may be from the model (default: 1e-4)")
     commands["inspect"].add_argument("-o", "--output", type=_path, metavar="PNG", help="also draw the data, with marks")
     commands["evaluate"].add_argument("-o", "--output", type=_path, metavar="JSON", help="also write the scores here")
     add = commands["predict"].add_argument
@@ -141,10 +154,17 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def _steps(text: str) -> int:
+def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"expected a whole number of steps, 1 or more, got {text!r}")
+        raise argparse.ArgumentTypeError(f"expected a whole number, 1 or more, got {text!r}")
     return int(text)
+
+
+def _positive(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a number above 0, got {text!r}")
 
 
 def _start(text: str) -> str:

@@ -24,7 +24,7 @@ def command(*arguments):
     assert main([str(argument) for argument in arguments]) == 0
 
 
-@pytest.mark.parametrize("name", [[], ["train"], ["inspect"], ["evaluate"], ["predict"]])
+@pytest.mark.parametrize("name", [[], ["train"], ["inspect"], ["evaluate"], ["predict"], ["export"]])
 def test_every_command_has_help(name, capsys):
     with pytest.raises(SystemExit) as stop:
         main([*name, "--help"])

@@ -130,3 +130,25 @@ class OutOfTime(Callback):
 
     def on_train_batch_end(self, trainer, module, outputs, batch, index):
         trainer.should_stop |= index == 0
+
+
+class Pulsing(nn.Module):
+    """A torque that depends on the time since the start."""
+
+    def __init__(self, group, inputs=0):
+        super().__init__()
+        self.gain = nn.Parameter(torch.ones(3))
+
+    def forward(self, t, g):
+        return torch.cat([g[1], self.gain * torch.cos(5 * t)[..., None] - g[1]], -1)
+
+
+class Forgetful(Pulsing):
+    """A model whose steps depend on the first state, which is in no later one."""
+
+    def __init__(self):
+        super().__init__(None)
+
+    def forward(self, first, t, inputs):
+        spin = first.angular_velocity + self.gain * t[:, None, None] ** 2
+        return State(first.rotation.expand(t.shape[0], -1, -1, -1), spin)

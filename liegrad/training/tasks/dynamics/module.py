@@ -46,6 +46,7 @@ class RolloutModule(TaskModule):
         self.scores: dict[str, Any] = {}
         self._tally = Tally()
         self._data_config: dict[str, Any] = {}
+        self._step: float | None = None
 
     @torch.no_grad()
     def normalize(self, data: WindowDataModule) -> None:
@@ -58,6 +59,7 @@ class RolloutModule(TaskModule):
         super().setup(stage)
         if stage == "fit" and isinstance(data := self.trainer.datamodule, WindowDataModule):  # type: ignore[attr-defined]
             self._data_config = {"data": {"read": {}, "horizon": data.horizon}, "layout": data.layout}
+            self._step = data.windows["train"].step
 
     def forward(self, batch: Batch) -> State:
         if not torch.is_inference_mode_enabled():
@@ -96,6 +98,7 @@ class RolloutModule(TaskModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
+        checkpoint["liegrad"]["step"] = self._step
         if isinstance(self.loss, GeodesicLoss):
             checkpoint["liegrad"]["loss_scales"] = dict(self.loss.scales)
 
