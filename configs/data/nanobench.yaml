@@ -1,5 +1,5 @@
 # Crazyflie 2.1 flights under motion capture, by Syed Izzat Ullah and Jose Baca (arXiv 2603.09908, BSD-3-Clause).
-# `path` holds the folders train/ and test/; docs/guides/training.md lists their flights.
+# `path` holds the folders train/ and test/; docs/results/dynamics.md lists their flights.
 defaults:
   - base
   - _self_
