@@ -88,6 +88,11 @@ def _interface(check: Callable[[Any], bool], stand_in: Callable[..., Any]) -> Ca
     return register
 
 
+def direct(interface: Function) -> Function:
+    """What serves this interface, for a loop in which the look-up would count."""
+    return cast(Function, (_verdict.serving or _verdict.reach())[interface.__name__])
+
+
 def unsound() -> bool:
     """Whether any interface is missing or behaves otherwise. The first time that one is, this warns."""
     if not _verdict.serving:

@@ -1,7 +1,8 @@
 """What the recorder must know of each PyTorch function: whether it only looks, writes, draws, or cannot be replayed."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ _SILENT = words(
     is_nested is_sparse is_sparse_csr is_quantized is_mkldnn is_cpu is_cuda is_mps is_xpu is_xla is_meta is_same_size
     has_names result_type _version _set_grad_enabled _record_function_enter_new _record_function_exit"""
 )
+SHIELDED = words("requires_grad_ numpy __array__ __float__")  # they depend on whether a tensor requires a gradient
 _CASTS = words("to type_as type float double cpu")
 _ARITHMETIC = words(
     """add sub subtract rsub mul multiply div divide true_divide add_ sub_ mul_ div_
@@ -44,7 +46,8 @@ _TAKE_INTEGERS = _ARITHMETIC | words(
 )
 
 
-class Kind(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Kind:
     """How the recorder treats one function.
 
     Attributes:
@@ -58,6 +61,7 @@ class Kind(NamedTuple):
         random: whether it may draw random numbers.
         hidden: whether it does something that a replay would miss.
         sized: whether the shape of its result may depend on floating-point values.
+        plain: whether it is known, and needs no care before it is called.
     """
 
     name: str
@@ -70,6 +74,11 @@ class Kind(NamedTuple):
     random: bool = False
     hidden: bool = False
     sized: bool = False
+    plain: bool = field(init=False)
+
+    def __post_init__(self) -> None:
+        care = self.silent or self.in_place or self.updates or self.random or self.hidden or self.sized
+        object.__setattr__(self, "plain", self.known and not care and self.name not in SHIELDED)
 
 
 KINDS: dict[Any, Kind] = {}

@@ -1,6 +1,6 @@
 """The log of one real call: every PyTorch function that it runs, with each tensor given by a number."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +10,14 @@ from torch.overrides import TorchFunctionMode
 
 from liegrad import internals
 from liegrad.groups import Group
-from liegrad.program.calls import KINDS, Kind, discrete_arguments, kind_of, targets_of
+from liegrad.program.calls import KINDS, SHIELDED, Kind, discrete_arguments, kind_of, targets_of
 from liegrad.program.draws import Draw, drawing
 
 _LITERALS = frozenset(
     {int, bool, str, range, type(None), type(...), torch.dtype, torch.device, torch.layout, torch.memory_format}
+)
+_CONTINUOUS = frozenset(
+    {torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.complex64, torch.complex128}
 )
 _UNSEEN = "it uses a custom autograd Function, a backward hook, TorchScript or a C++ extension"
 
@@ -78,17 +81,19 @@ class Log(TorchFunctionMode):
         self.escape: str | None = None
         self._index = {id(x): i for i, x in enumerate(inputs) if x is not None}
         self._real = like.dtype.to_real()
-        self._device = like.device.type if torch.amp.is_autocast_available(like.device.type) else "cpu"
+        self._device = "cpu" if like.is_cpu or not torch.amp.is_autocast_available(like.device.type) else like.device.type
         self._storages: list[Hashable] = []
-        self._discrete = any(x is not None and not (x.is_floating_point() or x.is_complex()) for x in inputs)
+        self._discrete = any(x is not None and x.dtype not in _CONTINUOUS for x in inputs)
         self._depth = len(internals.open_transforms())
         self._operators: Any = None
-        self._in_operator = False
-        self._node = self.first_node = internals.next_node_number()
+        self._in_operator = self._writes = False
+        self._next_node = internals.direct(internals.next_node_number)
+        self._transforming = internals.direct(internals.transforms_active)
+        self._node = self.first_node = self._next_node()
 
     def __exit__(self, *exception: Any) -> None:
         self._leave_transform()
-        if internals.next_node_number() != self._node:
+        if self._next_node() != self._node:
             self.escape = self.escape or _UNSEEN
         super().__exit__(*exception)
 
@@ -96,29 +101,38 @@ class Log(TorchFunctionMode):
         kind, kwargs = KINDS.get(func) or kind_of(func), kwargs or {}
         if kind.silent or self._in_operator:
             return func(*args, **kwargs)
-        if internals.next_node_number() != self._node and (self._operators is None or not internals.dual_gradients()):
+        if self._next_node() != self._node and (self._operators is None or not internals.dual_gradients()):
             self.escape = self.escape or _UNSEEN  # a node was added to the graph between two calls
-        if internals.transforms_active() and len(internals.open_transforms()) > self._depth:
+        if self._transforming() and len(internals.open_transforms()) > self._depth:
             return self._inside_transform(func, kind, args, kwargs)
         if self._operators is not None:
             self._leave_transform()
         try:
             return self._call(func, kind, args, kwargs)
         finally:
-            self._node = internals.next_node_number()
+            self._node = self._next_node()
 
     def _call(self, func: Any, kind: Kind, args: Any, kwargs: Any) -> Any:
-        if not kind.known or kind.hidden or kind.name in ("requires_grad_", "numpy", "__array__", "__float__"):
+        if not kind.plain and (not kind.known or kind.hidden or kind.name in SHIELDED):
             return self._unusual_call(func, kind, args, kwargs)
-        if kind.arithmetic and len(args) == 2 and not kwargs:
+        if (
+            kind.arithmetic
+            and len(args) == 2
+            and not kwargs
+            and (isinstance(args[0], float) or isinstance(args[1], float))
+        ):
             arguments = self._operands(*args)
         else:
             arguments = self.encoded((*args, *kwargs.values()) if kwargs else args)
-        writes = kind.in_place or kind.updates or (kwargs and ("out" in kwargs or "inplace" in kwargs))
-        targets = self._before_writing(targets_of(kind, args, kwargs)) if writes else ()
-        discrete = self._shaping(kind, args, kwargs) if self._discrete or kind.sized else ()
-        mode, draw = self._mode(), None
         results: Any = None
+        targets: tuple[int, ...] = ()
+        discrete: tuple[int, ...] = ()
+        draw = None
+        if not kind.plain or (kwargs and (kwargs.get("inplace") or kwargs.get("out") is not None)):
+            targets = self._before_writing(targets_of(kind, args, kwargs))
+        if self._discrete or kind.sized:
+            discrete = self.encoded(discrete_arguments(kind, args, kwargs))
+        mode = self._mode()
         try:
             if kind.random:
                 result, drawn = drawing(func, args, kwargs)
@@ -126,7 +140,7 @@ class Log(TorchFunctionMode):
                     draw = len(self.draws)
                     self.draws.append(drawn)
             else:
-                result = func(*args, **kwargs)
+                result = func(*args, **kwargs) if kwargs else func(*args)
         except Exception:  # the caller may catch it, which is a branch on values
             self.lines.append((func, arguments, (), mode, None, targets, (), None))
             raise
@@ -166,22 +180,22 @@ class Log(TorchFunctionMode):
     def _number(self, x: Tensor) -> int:
         number = self._index[id(x)] = len(self.values)
         self.values.append(x)
-        if not self._discrete and not x.dtype.is_floating_point and not x.dtype.is_complex:
+        if x.dtype not in _CONTINUOUS:
             self._discrete = True
         return number
 
     def encoded(self, items: Iterable[Any]) -> tuple[Any, ...]:
         """Arguments in the form of a `Line`."""
         found: list[Any] = []
+        index = self._index
         for x in items:
-            number = self._index.get(id(x))
-            if number is not None:
-                found.append(number)
+            if (key := id(x)) in index:
+                found.append(index[key])
             elif (kind := type(x)) in _LITERALS:
                 found.append((kind, x))
             elif isinstance(x, Tensor):
-                self.outside.append(len(self.values))
-                found.append(self._number(x))
+                found.append(number := self._number(x))
+                self.outside.append(number)
             elif isinstance(x, tuple | list):
                 found.append((list if isinstance(x, list) else tuple, self.encoded(x)))
             elif kind is slice:
@@ -199,26 +213,44 @@ class Log(TorchFunctionMode):
         self.numbers.append(float(number))
         return lifted if tensor is a else lifted[::-1]
 
-    def _shaping(self, kind: Kind, args: Any, kwargs: Any) -> tuple[int, ...]:
-        return self.encoded(discrete_arguments(kind, args, kwargs))
-
     def _before_writing(self, targets: Sequence[Tensor]) -> tuple[int, ...]:
-        numbers, storages = self.encoded(targets), self.storages() if targets else []
+        if not targets:
+            return ()
+        numbers, storages = self.encoded(targets), self._storages_so_far()
+        self._writes = True
         written = {storages[i] for i in numbers}
         if not written.isdisjoint(storages[self._state]):
             raise RuntimeError("The field changes the state g in place, which it must not. Work on a copy: g.clone().")
-        for i in self.outside if written else ():
+        for i in self.outside:
             if storages[i] in written and i not in self.unwritten and not self.values[i].requires_grad:
                 self.unwritten[i] = self.values[i].clone()
         return numbers
 
-    def storages(self) -> list[Hashable]:
-        """For each value, something that is equal for those that share memory."""
-        fresh = self.values[len(self._storages) :]
-        self._storages += map(
-            _storage, [x if x is None else internals.unwrapped(x) for x in fresh] if self._depth else fresh
-        )
+    def _plain(self, values: Sequence[Any]) -> Sequence[Any]:
+        return [x if x is None else internals.unwrapped(x) for x in values] if self._depth else values
+
+    def _storages_so_far(self) -> list[Hashable]:
+        self._storages += map(_storage, self._plain(self.values[len(self._storages) :]))
         return self._storages
+
+    def roots(self) -> tuple[int, ...] | None:
+        """For each value, the first that shares its memory. None if nothing was written, so that it does not matter."""
+        if not self._writes:
+            return None
+        firsts: dict[Hashable, int] = {}
+        return tuple([firsts.setdefault(x, i) for i, x in enumerate(self._storages_so_far())])
+
+    def has_alias_of(self, numbers: Collection[int]) -> bool:
+        """Whether an outside tensor was made from the memory of one of these values, by something that is no call."""
+        values = self._plain(self.values)
+        try:
+            addresses = [x is not None and x.data_ptr() for x in values]
+        except RuntimeError:
+            addresses = [*map(_storage, values)]
+        met = {addresses[i] for i in numbers} - {0}
+        return any(
+            addresses.index(addresses[i]) in numbers for i in self.outside if addresses[i] in met and i not in numbers
+        )
 
     def _inside_transform(self, func: Any, kind: Kind, args: Any, kwargs: Any) -> Any:
         """A transform of `torch.func` is logged as the operators that it comes down to."""
@@ -227,7 +259,7 @@ class Log(TorchFunctionMode):
         try:
             result = func(*args, **kwargs)
         finally:
-            self._node = internals.next_node_number()
+            self._node = self._next_node()
         plain = kind.known and not (getattr(func, "__module__", None) or "").startswith("liegrad")
         seen = self._operators is not None and plain and kind.name not in ("register_hook", "backward")
         if not seen or not (result is None or isinstance(result, Tensor) or _all_tensors(result)):
@@ -245,7 +277,7 @@ class Log(TorchFunctionMode):
     def _leave_transform(self) -> None:
         if self._operators is not None:
             self._operators.__exit__(None, None, None)
-            self._operators, self._node = None, internals.next_node_number()
+            self._operators, self._node = None, self._next_node()
 
 
 def _all_tensors(result: Any) -> bool:

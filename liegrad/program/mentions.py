@@ -14,7 +14,7 @@ _STATELESS = words(
     """torch numpy scipy einops roma lightning pytorch_lightning lightning_fabric omegaconf _pytest builtins abc
     argparse bisect _bisect cmath collections _collections contextlib copy dataclasses decimal enum fractions
     functools _functools itertools logging math numbers operator _operator pathlib re string types typing
-    warnings _warnings _thread"""
+    warnings _warnings _thread _abc"""
 )
 _OWN_STATELESS = ("liegrad.groups", "liegrad.program", "liegrad.internals", "liegrad.solve.frontend")
 

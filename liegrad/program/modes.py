@@ -1,5 +1,6 @@
 """Grad mode, inference mode and autocast around a call of the user's code."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -40,8 +41,13 @@ def recording_graphs() -> bool:
 
 def autocast_dtype(device: torch.device) -> torch.dtype | None:
     """The dtype of autocast on this device, if it is on."""
-    on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.get_autocast_dtype(device.type) if on else None
+    name = _autocast_name(device)
+    return torch.get_autocast_dtype(name) if name and torch.is_autocast_enabled(name) else None
+
+
+@functools.cache
+def _autocast_name(device: torch.device) -> str | None:
+    return device.type if torch.amp.is_autocast_available(device.type) else None
 
 
 def autocast_as(device: torch.device, dtype: torch.dtype | None) -> AbstractContextManager[Any]:

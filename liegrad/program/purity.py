@@ -14,10 +14,9 @@ import threading
 import types
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from itertools import chain
-from operator import is_
+from operator import is_, itemgetter
 from typing import Any
 
 import numpy as np
@@ -46,13 +45,12 @@ _ANY_NAME = words(
     "getattr setattr vars __dict__ attrgetter methodcaller children modules named_children named_modules get_submodule"
 )
 _GRADIENTS = words("grad enable_grad set_grad_enabled backward jacobian hessian vjp jvp vhp hvp jacrev")
-_FRESH_STATE = words("default_rng RandomState SystemRandom Random manual_seed seed set_rng_state")
+_FRESH_STATE = words("default_rng RandomState SystemRandom Random manual_seed set_rng_state")
 _OUTER_WORLD = words("open input eval exec globals")
 _MAKERS = ("__new__", "__init__", "__post_init__", "__call__", "forward")
 _NOT_RUN = words("__init__ __new__ __post_init__ __repr__ __getstate__ __setstate__ __reduce__ __deepcopy__ __del__")
-_MODULE_TABLES = ("_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks")
+_tables, _hooks = itemgetter("_parameters", "_buffers", "_modules"), itemgetter("_forward_hooks", "_forward_pre_hooks")
 _MODULE_OWN = frozenset(vars(nn.Module()))
-_stance = threading.RLock()
 
 
 class Watch:
@@ -60,6 +58,7 @@ class Watch:
 
     Attributes:
         differentiates: whether the code that was met may take gradients of its own.
+        compiled: whether some of it is under `torch.compile`.
     """
 
     def __init__(self, root: Any) -> None:
@@ -71,7 +70,7 @@ class Watch:
         self._seen: dict[int, Any] = {}
         self._whole: set[int] = set()
         self._opaque: str | None = None
-        self._compiled = self._numpy = self.differentiates = False
+        self.compiled = self._numpy = self.differentiates = False
         self._walk()
         self._copies = list(map(dict.copy, self._dicts))
         self.differentiates |= not _GRADIENTS.isdisjoint(self._names)
@@ -80,8 +79,8 @@ class Watch:
         """Why the next call may do otherwise than the one since this was made, if it may."""
         dicts, copies = self._dicts, self._copies
         pairs = [(before, read()) for read, before in self._places]
-        now, then = (list(chain.from_iterable(map(dict.values, x))) for x in (dicts, copies))
-        if [*map(len, dicts)] != [*map(len, copies)] or not all(map(is_, now, then)):
+        now, then = (chain.from_iterable(map(dict.values, x)) for x in (dicts, copies))
+        if [*map(len, dicts)] != [*map(len, copies)] or not all(map(is_, list(now), then)):
             pairs += zip(copies, map(dict.copy, dicts), strict=True)
         for before, after in pairs:
             same = len(before) == len(after) and all(map(is_, before.values(), after.values()))
@@ -96,15 +95,6 @@ class Watch:
                 "through args or controls"
             )
         return None
-
-    @contextmanager
-    def uncompiled(self) -> Iterator[None]:
-        """Code under `torch.compile` runs as it is written, where it can be seen."""
-        if not self._compiled:
-            yield
-            return
-        with _stance, torch.compiler.set_stance("force_eager"):
-            yield
 
     def _walk(self) -> None:
         pending, names = self._pending, self._names
@@ -155,11 +145,12 @@ class Watch:
             return
         if key not in self._seen:
             self._seen[key] = x
-            if not self._inside_builtin(x, kind):
-                self._whole.discard(key)
-                self._inside_object(x, kind)
-            else:
+            if issubclass(kind, nn.Module):
+                self._inside_layer(x, kind)
+            elif self._inside_builtin(x, kind):
                 self._whole.add(key)
+            else:
+                self._inside_object(x, kind)
         if whole and key not in self._whole:
             self._whole.add(key)
             self._inside_protocols(x, kind)
@@ -189,10 +180,10 @@ class Watch:
             self._watch(read_contents, x.bit_generator if kind is np.random.Generator else x._bit_generator)
         elif issubclass(kind, np.random.BitGenerator | bytearray | array.array) or kind is random.Random:
             self._watch(read_contents, x)
+        elif issubclass(kind, np.ndarray) and x.dtype.hasobject:
+            self._follow(self._watch(read_items, x.ravel()).values())
         elif issubclass(kind, np.ndarray):
-            self._follow(self._watch(read_items, x.ravel()).values()) if x.dtype.hasobject else self._watch(
-                read_contents, x
-            )
+            self._watch(read_contents, x)
         elif kind is weakref.ref:
             self._pending.append(x())
         else:
@@ -204,10 +195,10 @@ class Watch:
         if is_stateless(module):
             self.differentiates |= module.startswith(("torch.autograd", "torch._functorch"))  # type: ignore[union-attr]
             if module.startswith("torch._dynamo"):  # type: ignore[union-attr]
-                self._compiled = True
+                self.compiled = True
                 self._pending.append(vars(function).get("__wrapped__"))
             elif function.__closure__:  # a wrapper, which may have the user's function inside
-                self._follow(x for x in read_cells(code.co_freevars, function.__closure__).values() if callable(x))
+                self._follow(read_cells(code.co_freevars, function.__closure__).values())
             return
         if is_standard(module):
             self._opaque = f"{module}.{function.__name__}"
@@ -218,10 +209,12 @@ class Watch:
         if function.__closure__:
             found = found | self._watch(read_cells, code.co_freevars, function.__closure__)
         for name, x in found.items():
-            if x is not UNBOUND:
-                self._visit(x, False) if name not in names.whole and callable(x) else self._pending.append(x)
-            elif name in _OUTER_WORLD:
-                self._opaque = f"the built-in {name}"
+            if x is UNBOUND:
+                self._opaque = f"the built-in {name}" if name in _OUTER_WORLD else self._opaque
+            elif name not in names.whole and callable(x):
+                self._visit(x, False)
+            elif type(x) not in _ATOMS:
+                self._pending.append(x)
         self._scope(vars(function))
         self._follow([*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()])
         self._follow(map(sys.modules.get, names.imports))
@@ -264,8 +257,6 @@ class Watch:
         if module.startswith(("torch.jit", "torch._C")) and "Script" in kind.__name__:
             self._opaque = "TorchScript"
             return
-        if issubclass(kind, nn.Module):
-            return self._inside_layer(x, kind)
         self._inside_class(kind, x)
         if hasattr(kind, "__next__") or kind in weakref.ProxyTypes:
             self._opaque = f"an iterator or a proxy ({kind.__name__})"
@@ -301,27 +292,31 @@ class Watch:
             self._opaque = f"a {module}.{kind.__name__}"
 
     def _inside_layer(self, layer: nn.Module, kind: type) -> None:
-        attributes = layer.__dict__
-        tables = [attributes[name] for name in _MODULE_TABLES]
-        self._dicts += [attributes, *tables[:3]]
-        if kind.__module__.startswith("torch."):
-            if not kind.__module__.startswith("torch._dynamo"):  # whose `forward` is looked into if it is called
-                self._follow([v for name, v in attributes.items() if name not in _MODULE_OWN])
-            self._pending += tables[2].values()
-            if not kind.__module__.startswith("torch.nn.modules"):  # a class that was derived from the user's
-                self._inside_class(kind, layer)
-            else:
-                self._whole.update(() if tables[3] or tables[4] else (id(layer),))
+        attributes, module = layer.__dict__, kind.__module__
+        if module.startswith("torch.jit"):
+            self._opaque = "TorchScript"
+            return
+        parameters, buffers, children = _tables(attributes)
+        self._dicts += attributes, parameters, buffers, children
+        if module.startswith("torch.nn.modules."):  # the usual case, kept short
+            self._pending += children.values()
+            self._pending += [
+                x for name in attributes.keys() - _MODULE_OWN if type(x := attributes[name]) not in _ATOMS
+            ]
+            if not any(_hooks(attributes)):
+                self._whole.add(id(layer))
             return
         self._inside_class(kind, layer)
-        own = {name: v for name, v in attributes.items() if name not in _MODULE_OWN} | tables[0] | tables[1] | tables[2]
+        own = {name: attributes[name] for name in attributes.keys() - _MODULE_OWN} | parameters | buffers | children
         self._scopes.append((own, set(own), None))
+        if module.startswith("torch."):  # its code goes unread
+            self._follow(children.values() if module.startswith("torch._dynamo") else own.values())
 
     def _inside_protocols(self, x: Any, kind: type) -> None:
         """What calling x, indexing it and the like may run."""
-        if issubclass(kind, nn.Module):
+        if issubclass(kind, nn.Module) and not kind.__module__.startswith("torch.jit"):
             attributes = x.__dict__
-            hooks = [attributes[name] for name in _MODULE_TABLES[3:]]
+            hooks = _hooks(attributes)
             self._dicts += hooks
             self._follow([attributes.get("forward"), *(hook for table in hooks for hook in table.values())])
             if hasattr(kind, "__getitem__"):

@@ -9,9 +9,11 @@ recording holds the rest. It refers to none of the caller's objects, so no later
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
-from contextlib import ExitStack
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -22,11 +24,13 @@ from liegrad import internals
 from liegrad.program.code import Code
 from liegrad.program.draws import Draw
 from liegrad.program.log import Log
-from liegrad.program.modes import OrdinaryArguments, detached, ordinary, own_graphs, recording_graphs, varying
+from liegrad.program.modes import OrdinaryArguments, detached, own_graphs, recording_graphs, varying
 from liegrad.program.purity import Watch
 from liegrad.program.selection import Outline, Selection, select
 
 _LONGEST_INDEX = 512  # entries of an integer tensor that is kept by value
+_stance = threading.RLock()
+_outline = attrgetter("shape", "dtype", "device", "requires_grad")
 _AS_ARRAYS = (torch.float32, torch.float64, torch.complex64, torch.complex128, torch.int64, torch.int32, torch.bool)
 
 
@@ -107,7 +111,7 @@ def record(
         differentiated: says that the caller will take gradients through the recording, even under `no_grad`.
     """
     watch = Watch(function)
-    with watch.uncompiled():
+    with _uncompiled() if watch.compiled else nullcontext():
         evaluation = _record(function, inputs, spared, watch.differentiates, differentiated, False)
     if evaluation.obstacle is None and (reason := watch.obstacle()):
         evaluation.obstacle = reason
@@ -133,42 +137,33 @@ def _record(
     wanted, transforming = recording_graphs(), internals.transforms_active()
     like = next(x for x in reversed(inputs) if x is not None)
     unasked = (differentiates or differentiated) and not wanted  # a graph that the caller's mode does not ask for
-    with ExitStack() as stack:
-        if unasked:
-            stack.enter_context(torch.inference_mode(False))
-            stack.enter_context(torch.enable_grad())
-        if not transforming:
-            stack.enter_context(own_graphs())
-        first = 0 if differentiates else spared if wanted or unasked else len(inputs)
+    first = 0 if differentiates else spared if wanted or unasked else len(inputs)
+    with _building_graphs() if unasked else nullcontext(), own_graphs():
         own = [x if x is None else _own(x, wanted, i >= first and not transforming) for i, x in enumerate(inputs)]
-        if unasked:
-            stack.enter_context(OrdinaryArguments())
         with Log(own, like, spared) as log:
             result = function(*own)
     returned = log.encoded([result])[0] if isinstance(result, Tensor) else log.encoded(result)
-    values, storages = log.values, log.storages()
-    firsts = dict(zip(reversed(storages), reversed(range(len(storages))), strict=True))
+    values = log.values
     outline = Outline(
         tuple(log.lines),
         len(own),
         len(values),
         returned,
-        tuple([firsts[x] for x in storages]) if any(line[5] for line in log.lines) else None,
-        tuple([i for i in log.outside if hasattr(values[i], "_liegrad_constant")]),
+        log.roots(),
+        tuple([i for i in log.outside if type(values[i]) is Tensor and hasattr(values[i], "_liegrad_constant")]),
         tuple([i for i in log.outside if values[i].requires_grad]),
         inline,
     )
     selection = select(outline)
     escape = log.escape or selection.escape
-    if any(firsts[storages[i]] in selection.dependent and firsts[storages[i]] != i for i in log.outside):
+    if log.has_alias_of(selection.dependent):
         escape = escape or "it makes a tensor from another's memory, as Variable, Parameter and from_numpy do"
     tensors, constants = _taken(log, selection, wanted, not inline and not transforming)
-    for x in tensors:
-        if type(x) is not Tensor and type(x) is not nn.Parameter and _intercepts(type(x)):
-            escape = escape or f"it computes with a {type(x).__name__}, a subclass of Tensor with operations of its own"
-    recording = _interned(
-        selection.code, like.device, tuple(map(_outline, inputs)), tuple(map(_outline, tensors)), constants
-    )
+    for kind in {*map(type, tensors)} - {Tensor, nn.Parameter}:
+        if _intercepts(kind):
+            escape = escape or f"it computes with a {kind.__name__}, a subclass of Tensor with operations of its own"
+    outlines = tuple([x if x is None else _outline(x) for x in inputs]), tuple(map(_outline, tensors))
+    recording = _interned(selection.code, like.device, *outlines, constants)
     if escape is not None:
         escape = f"{escape}, which cannot be recorded. Write that part with PyTorch's own operations"
     return Evaluation(
@@ -187,9 +182,22 @@ def _record(
     )
 
 
+@contextmanager
+def _uncompiled() -> Iterator[None]:
+    """Code under `torch.compile` runs as it is written, where it can be seen."""
+    with _stance, torch.compiler.set_stance("force_eager"):
+        yield
+
+
+@contextmanager
+def _building_graphs() -> Iterator[None]:
+    with torch.inference_mode(False), torch.enable_grad(), OrdinaryArguments():
+        yield
+
+
 def _own(x: Tensor, connected: bool, track: bool) -> Tensor:
     """A copy, so that neither a closure over x nor a write to it can be taken for anything else."""
-    x = (x if connected else ordinary(x).detach() if x.requires_grad else x).clone()
+    x = (x.detach() if x.requires_grad and not connected else x).clone()
     return varying(x) if track and not x.requires_grad else x
 
 
@@ -221,10 +229,6 @@ def _contents(x: Tensor, tabular: bool, literal: bool) -> Hashable:
     if not (tabular or index or (array * array * array == array).all()):
         return None
     return x.device, array.dtype, array.shape, array.tobytes()
-
-
-def _outline(x: Tensor | None) -> Hashable:
-    return x if x is None else (x.shape, x.dtype, x.device, x.requires_grad)
 
 
 def _intercepts(kind: type) -> bool:
