@@ -378,6 +378,29 @@ def node_number(node: Any) -> int:
     return node._sequence_nr()
 
 
+def _lists_saved(saved_by: Callable[[Any], list[Any]]) -> bool:
+    x = _sample().requires_grad_()
+    y = x.sin()
+    for saved in saved_by(y.grad_fn):
+        saved.register_hooks(torch.zeros_like, lambda zeros: zeros)
+    return torch.autograd.grad(y.sum(), x)[0].tolist() == [1, 1]
+
+
+@functools.lru_cache(maxsize=1024)
+def _names_of_saved(kind: type) -> list[str]:
+    return [name for name in dir(kind) if name.startswith("_raw_saved_") and not name.startswith("_raw_saved_result")]
+
+
+@_interface(_lists_saved, lambda node: [])
+def saved_inputs(node: Any) -> list[Any]:
+    """What a node has saved besides its own results, each with a method `register_hooks(pack, unpack)`."""
+    try:
+        found = [getattr(node, name) for name in _names_of_saved(type(node))]  # type: ignore[arg-type]
+    except RuntimeError:  # a backward has freed them
+        return []
+    return [saved for item in found for saved in (item if isinstance(item, tuple) else (item,))]
+
+
 @_interface(lambda f: f() is True and _Probe.apply(f) is False, lambda: False)
 def dual_gradients() -> bool:
     """Whether forward-mode gradients are enabled, which inside a custom Function's `forward` they are not."""

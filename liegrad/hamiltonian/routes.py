@@ -13,7 +13,8 @@ from liegrad.hamiltonian.declarations import check_twice_differentiable, probe_i
 from liegrad.hamiltonian.function import Flow, LiePoissonAdjoint, flatten
 from liegrad.hamiltonian.step import HalfSteps
 from liegrad.hamiltonian.system import Call, System
-from liegrad.program.caller import Caller, has_other_sources
+from liegrad.program.caller import Caller
+from liegrad.program.graphs import has_other_sources
 from liegrad.program.ledger import account, obstacle_to_kernel
 from liegrad.program.modes import ordinary, outside_inference_mode, own_graphs, recording_graphs
 from liegrad.program.recording import Evaluation, record

@@ -1,6 +1,6 @@
 """Calling the user's function itself, in the modes that its first evaluation showed it to need."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -45,17 +45,3 @@ class Caller:
             return self._function(*inputs)
         with OrdinaryArguments():
             return self._function(*inputs)
-
-
-def has_other_sources(results: Sequence[Tensor], inputs: Collection[Tensor | None]) -> bool:
-    """Whether the graph of `results` leads anywhere but to `inputs`."""
-    own = {torch.autograd.graph.get_gradient_edge(x).node for x in inputs if x is not None and x.requires_grad}
-    nodes: list[Any] = [torch.autograd.graph.get_gradient_edge(y).node for y in results if y.requires_grad]
-    while nodes:
-        node = nodes.pop()
-        if node is not None and node not in own:
-            if hasattr(node, "variable"):
-                return True
-            own.add(node)
-            nodes += [following for following, _ in node.next_functions]
-    return False

@@ -81,7 +81,9 @@ class Log(TorchFunctionMode):
         self.escape: str | None = None
         self._index = {id(x): i for i, x in enumerate(inputs) if x is not None}
         self._real = like.dtype.to_real()
-        self._device = "cpu" if like.is_cpu or not torch.amp.is_autocast_available(like.device.type) else like.device.type
+        self._device = (
+            "cpu" if like.is_cpu or not torch.amp.is_autocast_available(like.device.type) else like.device.type
+        )
         self._storages: list[Hashable] = []
         self._discrete = any(x is not None and x.dtype not in _CONTINUOUS for x in inputs)
         self._depth = len(internals.open_transforms())

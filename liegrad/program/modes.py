@@ -63,9 +63,9 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 
 
 def own_graphs() -> AbstractContextManager[Any]:
-    """Graphs that keep their tensors. Under activation checkpointing, each use of one would run the whole block."""
+    """Graphs that keep copies of their tensors. Under activation checkpointing, each use would run the whole block."""
     if internals.saved_tensors_are_hooked():
-        return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
+        return torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach().clone(), lambda x: x)
     return nullcontext()
 
 

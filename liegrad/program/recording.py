@@ -23,6 +23,7 @@ from torch import Tensor, nn
 from liegrad import internals
 from liegrad.program.code import Code
 from liegrad.program.draws import Draw
+from liegrad.program.graphs import Copies, nodes_since
 from liegrad.program.log import Log
 from liegrad.program.modes import OrdinaryArguments, detached, own_graphs, recording_graphs, varying
 from liegrad.program.purity import Watch
@@ -45,6 +46,7 @@ class Recording:
 
     code: Code
     device: torch.device
+    default_dtype: torch.dtype
     inputs: tuple[Hashable, ...]
     tensors: tuple[Hashable, ...]
     constants: tuple[tuple[int, Any], ...]
@@ -159,11 +161,13 @@ def _record(
     if log.has_alias_of(selection.dependent):
         escape = escape or "it makes a tensor from another's memory, as Variable, Parameter and from_numpy do"
     tensors, constants = _taken(log, selection, wanted, not inline and not transforming)
+    if wanted and selection.computed:
+        Copies().give_to(nodes_since(tensors, log.first_node))
     for kind in {*map(type, tensors)} - {Tensor, nn.Parameter}:
         if _intercepts(kind):
             escape = escape or f"it computes with a {kind.__name__}, a subclass of Tensor with operations of its own"
     outlines = tuple([x if x is None else _outline(x) for x in inputs]), tuple(map(_outline, tensors))
-    recording = _interned(selection.code, like.device, *outlines, constants)
+    recording = _interned(selection.code, like.device, torch.get_default_dtype(), *outlines, constants)
     if escape is not None:
         escape = f"{escape}, which cannot be recorded. Write that part with PyTorch's own operations"
     return Evaluation(
@@ -237,11 +241,15 @@ def _intercepts(kind: type) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _interned(code: Code, device: torch.device, inputs: Any, tensors: Any, constants: Any) -> Recording:
+def _interned(
+    code: Code, device: torch.device, dtype: torch.dtype, inputs: Any, tensors: Any, constants: Any
+) -> Recording:
     def values() -> list[Tensor]:
         return [
-            torch.from_numpy(np.frombuffer(data, dtype).reshape(shape).copy()).to(where)
-            for _, (where, dtype, shape, data) in constants
+            torch.from_numpy(np.frombuffer(data, kind).reshape(shape).copy()).to(where)
+            for _, (where, kind, shape, data) in constants
         ]
 
-    return Recording(code, device, inputs, tensors, constants, internals.in_plain_mode(values) if constants else [])
+    return Recording(
+        code, device, dtype, inputs, tensors, constants, internals.in_plain_mode(values) if constants else []
+    )

@@ -52,6 +52,7 @@ class Selection(NamedTuple):
         constant: those of them that no gradient reaches.
         copied: those that it writes to a copy of, and so needs as they were at first.
         tabular, literal: those made from tables and literals alone, and from literals alone.
+        computed: whether any of them is the result of a line.
         numbers, draws: which of the log's the code takes.
         dependent: the values that depend on an input.
         cut: the inputs whose gradient was cut by a conversion to NumPy.
@@ -66,6 +67,7 @@ class Selection(NamedTuple):
     copied: frozenset[int]
     tabular: frozenset[int]
     literal: frozenset[int]
+    computed: bool
     numbers: tuple[int, ...]
     draws: tuple[int, ...]
     dependent: frozenset[int]
@@ -219,6 +221,7 @@ class _Selector:
             frozenset(copied),
             frozenset(x for x in taken if origins[x] and origins[x] <= set(outline.tables)),
             frozenset(x for x in taken if not origins[x]),
+            any(x in self.maker for x in taken),
             tuple(source.numbers),
             tuple(source.draws),
             frozenset(dependent),

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from liegrad import internals
-from liegrad.program.caller import has_other_sources
 from liegrad.program.draws import Draw
+from liegrad.program.graphs import Copies, has_other_sources, nodes_since, same_values
 from liegrad.program.modes import detached
 from liegrad.program.recording import Evaluation, Recording, record_again
 from liegrad.program.selection import LOST_IN_NUMPY
@@ -115,7 +115,7 @@ class Tape:
         self._copies: dict[int, tuple[weakref.ref[Tensor], Tensor, Tensor | int]] = {}
         self._hub: Any = torch.zeros((), device="cpu", requires_grad=True)
         self._join([x for x in sources if x is not None])
-        self._cut = False
+        self._cut, self._saved = False, Copies()
 
     def _join(self, sources: Sequence[Tensor]) -> None:
         with torch.enable_grad():
@@ -135,6 +135,7 @@ class Tape:
             self._cut |= any(needs[i] for i in evaluation.cut)
             single = isinstance(evaluation.result, Tensor)
             results = (evaluation.result,) if single else tuple(evaluation.result)
+            self._saved.give_to(nodes_since(results, evaluation.first_node))
             shared = has_other_sources(results, evaluation.inputs)
             kept = [self._entered(y.clone()) if shared and y.requires_grad else y.detach().clone() for y in results]
         self._entries[key] = _Entry(_Graph(results, severed, places, expected), kept, single=single)
@@ -156,9 +157,14 @@ class Tape:
         return len(self.tensors) - 1
 
     def _copy(self, x: Tensor) -> Tensor | int:
-        """The copy of x as it is now. Values are compared, since NumPy and `.data` change them unannounced."""
+        """The copy of x as it is now."""
         known = self._copies.get(id(x))
-        if known is not None and known[0]() is x and x.requires_grad == known[1].requires_grad and _same(x, known[1]):
+        if (
+            known is not None
+            and known[0]() is x
+            and x.requires_grad == known[1].requires_grad
+            and same_values(x, known[1])
+        ):
             return known[2]
         copy = x.clone()
         self._copies[id(x)] = entry = weakref.ref(x), copy, self._entered(copy) if x.requires_grad else copy
@@ -180,14 +186,3 @@ class Tape:
             raise RuntimeError(_FIRST_ORDER)
         results = _Graft.apply(function, *own, *[inputs[i] for i in function.places])
         return results[0] if single else results
-
-
-def _same(x: Tensor, copy: Tensor) -> bool:
-    if x.dtype is not copy.dtype or x.device != copy.device or x.shape != copy.shape or x.layout is not copy.layout:
-        return False
-    if x.is_meta:
-        return True
-    if x.layout is not torch.strided:
-        a, b = (y.detach().to_sparse().coalesce() for y in (x, copy))
-        return _same(a.indices(), b.indices()) and _same(a.values(), b.values())
-    return torch.equal(x, copy) or bool(((x == copy) | (x.isnan() & copy.isnan())).all())

@@ -15,7 +15,8 @@ from torch import Tensor
 
 from liegrad import internals
 from liegrad.groups.transforms import transforming
-from liegrad.program.caller import Caller, has_other_sources
+from liegrad.program.caller import Caller
+from liegrad.program.graphs import Copies, has_other_sources, nodes_since
 from liegrad.program.modes import recording_graphs
 from liegrad.program.recording import Evaluation
 from liegrad.program.selection import LOST_IN_NUMPY
@@ -26,11 +27,9 @@ from liegrad.solve.errors import refusal
 from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.options import Options
 from liegrad.solve.problem import Problem
-from liegrad.solve.variation import guarded
+from liegrad.solve.variation import guard_second_derivatives
 
 Solved = tuple[Problem, Sequence[Tensor]]
-
-_KEEPS_GRAPHS = "The solve keeps the field's activations, since {}."
 
 
 def solve_recorded(function: Callable[..., Tensor], first: Evaluation, inputs: Inputs, options: Options) -> Solved:
@@ -93,7 +92,7 @@ def _by_tape(caller: Caller, first: Evaluation, inputs: Inputs, options: Options
     outputs = problem.run_ahead(inputs, _starting_with(start, evaluate, keyed=True))
     flat = (*copies, *tape.close())
     if tape.escape is not None:
-        problem.stats.reason = _KEEPS_GRAPHS.format(tape.escape)
+        _keeps_graphs(problem, tape.escape)
     return problem, SymplecticAdjoint.apply(problem, *flat) if _needs_derivatives(problem.unflatten(flat)) else outputs
 
 
@@ -107,15 +106,26 @@ def _by_backprop(caller: Caller, first: Evaluation, inputs: Inputs, options: Opt
     if options.adjoint == "autograd":
         return problem, problem.backprop(inputs, _starting_with(start, caller))
 
+    def guarded(result: Tensor, since: int) -> Tensor:
+        copies.give_to(nodes := nodes_since([result], since))
+        guard_second_derivatives(nodes)
+        return result
+
     def call(*arguments: Tensor | None) -> Tensor:
         since = internals.next_node_number()
         return guarded(caller(*arguments), since)
 
-    problem.stats.reason = _KEEPS_GRAPHS.format(first.obstacle or "the open transforms need more than its adjoint")
-    if options.checkpoints is not None or options.backend == "compiled":
-        ignored = "checkpoints" if options.backend != "compiled" else "backend='compiled'"
-        logging.getLogger("liegrad").warning("%s has no effect. %s", ignored, problem.stats.reason)
+    copies = Copies()
+    _keeps_graphs(problem, first.obstacle or "the open transforms need more than its adjoint")
     return problem, problem.backprop(inputs, _starting_with(guarded(start, first.first_node), call))
+
+
+def _keeps_graphs(problem: Problem, why: str) -> None:
+    """Say why the solve keeps activations, and say it aloud where that defeats an option."""
+    problem.stats.reason, options = f"The solve keeps the field's activations, since {why}.", problem.options
+    if options.checkpoints is not None or options.backend == "compiled":
+        option = "backend='compiled'" if options.backend == "compiled" else "checkpoints"
+        logging.getLogger("liegrad").warning("%s does not have its effect. %s", option, problem.stats.reason)
 
 
 def _starting_with(result: Tensor, later: Callable[..., Tensor], keyed: bool = False) -> Evaluate:

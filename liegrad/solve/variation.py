@@ -1,6 +1,6 @@
 """Forward mode: the discrete variational equation, carried along the steps. Nothing is stored but its outputs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from liegrad import internals
 from liegrad.groups.transforms import values
 from liegrad.program.modes import tracked
 from liegrad.solve.backends.eager import Stepper
@@ -56,11 +55,11 @@ def gradients(
         return torch.autograd.grad(ys, inputs, ws, create_graph=create_graph, allow_unused=True)
 
 
-def _custom_nodes(outputs: Sequence[Tensor], inputs: Sequence[Tensor], since: int = 0) -> Iterator[Any]:
-    """The nodes of custom Functions between `inputs` and `outputs`, from the node with this number on."""
+def _custom_nodes(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> Iterator[Any]:
+    """The nodes of custom Functions between `inputs` and `outputs`."""
     nodes, seen = [y.grad_fn for y in outputs], {None, *(x.grad_fn for x in inputs)}
     for node in nodes:  # grows as it is walked
-        if node is not None and node not in seen and (not since or internals.node_number(node) >= since):
+        if node is not None and node not in seen:
             seen.add(node)
             nodes.extend(following for following, _ in node.next_functions)
             if isinstance(node, BackwardCFunction):
@@ -113,15 +112,11 @@ def _mark_cut(results: Sequence[Any], cotangents: Sequence[Tensor | None]) -> An
     return tuple(_Undifferentiable.apply(x.detach(), *cotangents) if is_cut else x for x, is_cut in cut)
 
 
-def guarded(result: Tensor, since: int) -> Tensor:
-    """`result`, with an error for any second derivative that a custom Function in its graph would count as zero.
-
-    Args:
-        since: the number of the first node of that graph.
-    """
-    for node in _custom_nodes([result], (), since):
-        node.register_hook(_mark_cut)
-    return result
+def guard_second_derivatives(nodes: Iterable[Any]) -> None:
+    """Make it an error to take a second derivative that a custom Function among these would count as zero."""
+    for node in nodes:
+        if isinstance(node, BackwardCFunction):
+            node.register_hook(_mark_cut)
 
 
 def variations(plan: Plan, evaluate: Evaluate, inputs: Inputs, directions: Inputs) -> tuple[Tensor, ...]:

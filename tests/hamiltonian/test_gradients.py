@@ -8,6 +8,7 @@ import pytest
 import torch
 from torch import nn
 from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
 
 from liegrad import SE3, SO3, SU, Product, Rn
 from liegrad.hamiltonian import MechanicalHamiltonian, hamiltonian_flow, solve_type2
@@ -286,3 +287,52 @@ def test_an_array_that_changes_after_the_forward():
     expected = torch.autograd.grad(losses[0], mu0)
     gains[1] = 2
     assert_close(torch.autograd.grad(losses[1], mu0), expected)
+
+
+class Sine(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x.sin()
+
+    @staticmethod
+    def backward(ctx, grad):
+        return grad * ctx.saved_tensors[0].cos()
+
+
+@pytest.mark.parametrize("kind", ["general", "invariant", "mechanical"])
+@pytest.mark.parametrize("obstacle", ["counter", "custom"])
+def test_a_system_with_an_obstacle_has_the_gradients_of_one_without(obstacle, kind):
+    g0, mu0 = state(G, 2)
+    inputs = [
+        x.requires_grad_() for x in (g0, mu0, times(0, 0.1, 0.2), torch.randn(2, 2, 3, dtype=F64), times(1, 2, 3))
+    ]
+    calls, found = [], []
+    for sine in (torch.sin, Sine.apply if obstacle == "custom" else lambda x: calls.append(1) or x.sin()):
+        w, forced = inputs[4] * 1, kind != "invariant"
+
+        def h(g, mu, *u, sine=sine, w=w):
+            return (mu * mu + sine(w * mu * (u[0] if u else g[..., 0])) / 9).sum(-1)
+
+        def force(t, g, mu, u, sine=sine, w=w):
+            return sine(w * u * t) - mu * g[..., 1]
+
+        if kind == "mechanical":
+            h = MechanicalHamiltonian(MOMENTS, lambda g, sine=sine, w=w: sine(w * g[..., 2]).sum(-1))
+        options = {"force": force if forced else None, "controls": inputs[3], "left_invariant": not forced}
+        loss, count = numbers(G, hamiltonian_flow(h, *inputs[:3], G, **options)).sin().sum(), len(calls)
+        w.data.zero_()
+        found.append(torch.autograd.grad(loss, inputs))
+        assert len(calls) == count
+    assert_close(*found, 1e-10)
+
+
+def test_a_checkpointed_block_with_a_flow_runs_twice():
+    def block(mu0):
+        runs.append(1)
+        return hamiltonian_flow(plain(top()), g0, mu0, [0, 0.1], G)[0].sin().sum()
+
+    runs, (g0, mu0) = [], state(G)
+    found = torch.autograd.grad(checkpoint(block, mu0.requires_grad_(), use_reentrant=False), mu0)
+    assert len(runs) == 2
+    assert_close(found, torch.autograd.grad(block(mu0), mu0))

@@ -115,7 +115,7 @@ CHANGES = {
     "refilled": refill,
     "through data": lambda x, put: x.data.add_(5),
     "through NumPy": lambda x, put: np.add(x.detach().numpy(), 5, out=x.detach().numpy()),
-    "new data": lambda x, put: setattr(x, "data", x.data + 5),
+    "new data": lambda x, put: setattr(func.debug_unwrap(x), "data", x.data + 5),
 }
 
 
@@ -240,16 +240,13 @@ def outcome(seed, solve, changing):
         waiting.extend(functools.partial(CHANGES[name], *x) for name, *x in zip(changes, tensors, puts, strict=True))
 
         def field(t, g):
-            return act(t, (g.flatten(-2) * read_constant()) @ read_weight() * read_code())
+            return act(t, g.flatten(-2) @ (read_constant()[:, None] * read_weight().sin()) * read_code())
 
         return solve(field, G.exp(start), T, G, method="heun")
 
     def change():
-        # A kept graph is autograd's own, which sees a write to what it saved as an error, or not at all.
-        rebinding_only = "custom" in behaviour or (mode == "vjp")
         for alter in waiting if changing else ():
-            if not rebinding_only or alter.func is CHANGES["rebound"]:
-                alter()
+            alter()
 
     return (mode, behaviour, holders, changes), lambda: MODES[mode](run, change, inputs)
 
