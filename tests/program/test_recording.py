@@ -189,6 +189,21 @@ def test_what_a_method_does_not_name_is_not_watched():
     assert "may give other values" in record(lambda x: learner(x), torch.ones(3)).obstacle
 
 
+def test_names_that_are_looked_up_at_run_time():
+    class Chosen(nn.Module):
+        name, calls = "tanh", 0
+
+        def rate(self, x):
+            return getattr(self, self.name)(x) * len(type(self).__module__)
+
+        def tanh(self, x):
+            self.calls += self.training
+            return x.tanh()
+
+    assert "calls" in record(Chosen().rate, torch.ones(3)).obstacle
+    assert record(lambda x, name="tanh": getattr(x, name)(), torch.ones(3)).obstacle is None
+
+
 CALLS = 0
 
 

@@ -17,11 +17,11 @@ from torch import func, nn
 from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
-from liegrad import SO3, odeint
+from liegrad import SO3, SolverStats, odeint
+from liegrad.program.ledger import lowering_at_once
 from tests.groups.zoo import assert_close
 from tests.solve.reference import F64, loop, score
 
-BACKENDS = ["eager"]
 G, T = SO3(), torch.tensor([0, 0.3, 0.7], **F64)
 
 
@@ -248,20 +248,21 @@ def outcome(seed, solve, changing):
         for alter in waiting if changing else ():
             alter()
 
-    return (mode, behaviour, holders, changes), lambda: MODES[mode](run, change, inputs)
+    return (mode, behaviour, holders), lambda: MODES[mode](run, change, inputs)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", ["eager", "auto"])
 @pytest.mark.parametrize("seed", range(2 * len(MODES) * len(BEHAVIOURS)))
 def test_a_drawn_field_has_the_derivatives_of_backprop(seed, backend):
-    expected = outcome(seed, loop, False)[1]()
-    checkpoints = random.Random(-seed).choice([None, 1])
-    drawn, find = outcome(seed, functools.partial(odeint, backend=backend, checkpoints=checkpoints), True)
-    try:
-        found = find()
-    except RuntimeError as error:
-        assert drawn[:2] == ("second", "late custom") and "first derivatives alone" in str(error), drawn
-    except ValueError as error:
-        assert f"backend={backend!r} cannot run" in str(error), drawn
-    else:
-        assert_close(found, expected, 1e-10)
+    stats, expected = SolverStats(), outcome(seed, loop, False)[1]()
+    options = {"backend": backend, "checkpoints": random.Random(-seed).choice([None, 1]), "stats": stats}
+    (mode, behaviour, holders), find = outcome(seed, functools.partial(odeint, **options), True)
+    with lowering_at_once():
+        if (mode, behaviour) == ("second", "late custom"):
+            with pytest.raises(RuntimeError, match="first derivatives alone"):
+                find()
+        else:
+            assert_close(find(), expected, 1e-10)
+    pure = behaviour in ("plain", "in place", "detached") and "iterator" not in holders
+    fused = backend == "auto" and pure and mode not in ("vjp", "dual", "jacfwd")
+    assert stats.backend == ("fused" if fused else "eager"), stats.reason

@@ -163,8 +163,8 @@ def test_a_gradient_in_time_inside_the_field():
         return g[0] * torch.autograd.grad((t * w).sin().sum(), t, create_graph=True)[0]
 
     w, g0 = torch.ones(3, **F64, requires_grad=True), start(G)
-    expected = loop(lambda t, g: g[0] * (w * (t * w).cos()).sum(), g0, T, G)
     for adjoint in ("symplectic", "autograd"):
+        expected = loop(lambda t, g: g[0] * (w * (t * w).cos()).sum(), g0, T, G)
         assert_same_solve(G, eager(field, g0, T, G, adjoint=adjoint), expected, [g0, w])
 
 
