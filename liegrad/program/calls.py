@@ -17,7 +17,8 @@ _SILENT = words(
     """shape size dim ndim ndimension numel nelement __len__ dtype device layout itemsize element_size nbytes names
     get_device requires_grad is_leaf is_complex is_floating_point is_signed is_conj is_neg is_contiguous is_inference
     is_nested is_sparse is_sparse_csr is_quantized is_mkldnn is_cpu is_cuda is_mps is_xpu is_xla is_meta is_same_size
-    has_names result_type _version _set_grad_enabled _record_function_enter_new _record_function_exit"""
+    has_names _has_same_storage_numel result_type _version
+    _set_grad_enabled _record_function_enter_new _record_function_exit"""
 )
 SHIELDED = words("requires_grad_ numpy __array__ __float__")  # they depend on whether a tensor requires a gradient
 _CASTS = words("to type_as type float double cpu")

@@ -19,6 +19,7 @@ _LITERALS = frozenset(
 _CONTINUOUS = frozenset(
     {torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.complex64, torch.complex128}
 )
+_PLAIN_MODES = (False, None), (True, None)
 _UNSEEN = "it uses a custom autograd Function, a backward hook, TorchScript or a C++ extension"
 
 
@@ -84,6 +85,7 @@ class Log(TorchFunctionMode):
         self._device = (
             "cpu" if like.is_cpu or not torch.amp.is_autocast_available(like.device.type) else like.device.type
         )
+        self._lent: list[tuple[np.ndarray, bytes]] = []
         self._storages: list[Hashable] = []
         self._discrete = any(x is not None and x.dtype not in _CONTINUOUS for x in inputs)
         self._depth = len(internals.open_transforms())
@@ -97,6 +99,8 @@ class Log(TorchFunctionMode):
         self._leave_transform()
         if self._next_node() != self._node:
             self.escape = self.escape or _UNSEEN
+        if any(array.tobytes() != before for array, before in self._lent):
+            self.escape = self.escape or "it writes to a tensor through NumPy"
         super().__exit__(*exception)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -134,7 +138,7 @@ class Log(TorchFunctionMode):
             targets = self._before_writing(targets_of(kind, args, kwargs))
         if self._discrete or kind.sized:
             discrete = self.encoded(discrete_arguments(kind, args, kwargs))
-        mode = self._mode()
+        mode = self._mode() if torch.is_autocast_enabled(self._device) else _PLAIN_MODES[torch.is_grad_enabled()]
         try:
             if kind.random:
                 result, drawn = drawing(func, args, kwargs)
@@ -171,6 +175,8 @@ class Log(TorchFunctionMode):
         else:  # an input may require a gradient for the recording's sake alone, which must not get in the way
             cuts = kind.name != "__float__" and x.requires_grad and torch.is_grad_enabled() and not kwargs.get("force")
             result = func(x.detach(), *args[1:], **kwargs)
+            if isinstance(result, np.ndarray):
+                self._lent.append((result, result.tobytes()))
             line = func, arguments, (), (bool(cuts), None), None
         self.lines.append((*line, (), (), None))
         return result

@@ -43,8 +43,8 @@ def read_contents(x: Any) -> dict[str, Any]:
     """A generator's state or an array's contents, as one value."""
     if isinstance(x, random.Random):
         return {"the state of a random generator": hash(x.getstate())}
-    if isinstance(x, np.random.BitGenerator):
-        state = dict(x.state)
+    if isinstance(x, np.random.BitGenerator | np.random.RandomState):  # the second also holds a normal draw in reserve
+        state = dict(x.state if isinstance(x, np.random.BitGenerator) else x.get_state(legacy=False))
         numbers = [v.tobytes() if isinstance(v, np.ndarray) else v for v in state.pop("state").values()]
         return {"the state of a random generator": hash((*numbers, repr(state)))}
     return {"an array": hash(x.tobytes() if isinstance(x, np.ndarray) else bytes(x))}

@@ -41,15 +41,13 @@ from liegrad.program.places import (
 
 _MOST_OBJECTS = 20_000
 _ATOMS = VALUES | {torch.dtype, torch.device, torch.Size, torch.Generator, range, type(...), np.float32, np.float64}
-_ANY_NAME = words(
-    "getattr setattr vars __dict__ attrgetter methodcaller children modules named_children named_modules get_submodule"
-)
 _GRADIENTS = words("grad enable_grad set_grad_enabled backward jacobian hessian vjp jvp vhp hvp jacrev")
 _FRESH_STATE = words("default_rng RandomState SystemRandom Random manual_seed set_rng_state")
-_OUTER_WORLD = words("open input eval exec globals")
+_OUTER_WORLD = words("open input eval exec globals __import__")
 _MAKERS = ("__new__", "__init__", "__post_init__", "__call__", "forward")
 _NOT_RUN = words("__init__ __new__ __post_init__ __repr__ __getstate__ __setstate__ __reduce__ __deepcopy__ __del__")
 _tables, _hooks = itemgetter("_parameters", "_buffers", "_modules"), itemgetter("_forward_hooks", "_forward_pre_hooks")
+_GENERATORS_AND_BYTES = np.random.BitGenerator, np.random.RandomState, bytearray, array.array
 _MODULE_OWN = frozenset(vars(nn.Module()))
 
 
@@ -70,7 +68,7 @@ class Watch:
         self._seen: dict[int, Any] = {}
         self._whole: set[int] = set()
         self._opaque: str | None = None
-        self.compiled = self._numpy = self.differentiates = False
+        self.compiled = self._numpy = self._any_name = self.differentiates = False
         self._walk()
         self._copies = list(map(dict.copy, self._dicts))
         self.differentiates |= not _GRADIENTS.isdisjoint(self._names)
@@ -104,9 +102,8 @@ class Watch:
             if pending:
                 self._opaque = "more objects than can be watched"
                 return
-            every = not _ANY_NAME.isdisjoint(names)
             for attributes, waiting, instance in self._scopes:  # grows as it is walked
-                for name in [x for x in waiting if x[:2] != "__" or x in names] if every else waiting & names:
+                for name in [x for x in waiting if x[:2] != "__" or x in names] if self._any_name else waiting & names:
                     waiting.discard(name)
                     self._attribute(attributes.get(name), instance)
             if not pending and any(not names.isdisjoint(waiting) for _, waiting, _ in self._scopes):
@@ -114,7 +111,7 @@ class Watch:
         if not _FRESH_STATE.isdisjoint(names):
             self._opaque = "a random generator that it makes or seeds"
         if self._numpy and not names.isdisjoint(("random", "rvs")):
-            self._watch(read_contents, np.random.get_bit_generator())  # type: ignore[attr-defined]
+            self._watch(read_contents, np.random.rand.__self__)  # type: ignore[attr-defined]
 
     def _watch(self, read: Callable[..., dict[Any, Any]], *arguments: Any) -> dict[Any, Any]:
         contents = read(*arguments)
@@ -141,7 +138,7 @@ class Watch:
     def _visit(self, x: Any, whole: bool) -> None:
         """Look into x. Unless it is used `whole`, it is not called, indexed or iterated over."""
         kind, key = type(x), id(x)  # not isinstance(x, …), which a lazy proxy answers by running code
-        if kind in _ATOMS:
+        if kind in _ATOMS or key in self._whole:
             return
         if key not in self._seen:
             self._seen[key] = x
@@ -174,11 +171,13 @@ class Watch:
         elif kind is property:
             self._pending.append(x.fget)
         elif issubclass(kind, type):
+            if is_stateless(x.__module__):
+                return True
             self._inside_class(x, None)
             self._follow(vars(c).get(name) for c in x.__mro__ if not is_stateless(c.__module__) for name in _MAKERS)
-        elif kind is np.random.Generator or kind is np.random.RandomState:
-            self._watch(read_contents, x.bit_generator if kind is np.random.Generator else x._bit_generator)
-        elif issubclass(kind, np.random.BitGenerator | bytearray | array.array) or kind is random.Random:
+        elif kind is np.random.Generator:
+            self._watch(read_contents, x.bit_generator)
+        elif issubclass(kind, _GENERATORS_AND_BYTES) or kind is random.Random:
             self._watch(read_contents, x)
         elif issubclass(kind, np.ndarray) and x.dtype.hasobject:
             self._follow(self._watch(read_items, x.ravel()).values())
@@ -205,6 +204,7 @@ class Watch:
             return
         names = mentions_of(code)
         self._names |= names.attributes
+        self._any_name |= names.any_name
         found = self._watch(read_names, function.__globals__, names.globals) if names.globals else {}
         if function.__closure__:
             found = found | self._watch(read_cells, code.co_freevars, function.__closure__)
@@ -216,8 +216,9 @@ class Watch:
             elif type(x) not in _ATOMS:
                 self._pending.append(x)
         self._scope(vars(function))
-        self._follow([*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()])
-        self._follow(map(sys.modules.get, names.imports))
+        if function.__defaults__ or function.__kwdefaults__ or names.imports:
+            defaults = *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()
+            self._follow([*defaults, *map(sys.modules.get, names.imports)])
 
     def _inside_module(self, module: types.ModuleType) -> None:
         name = module.__name__
@@ -262,6 +263,7 @@ class Watch:
             self._opaque = f"an iterator or a proxy ({kind.__name__})"
         if issubclass(kind, dict):
             self._dicts.append(x)
+            self._watch(read_items, x)  # the keys, in their order
             self._follow(list(dict.values(x)))
         elif issubclass(kind, list | set | deque):
             self._follow(self._watch(read_items, x).values())

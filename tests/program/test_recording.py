@@ -90,6 +90,7 @@ PURE = {
     "func.vmap": plain(lambda t, x, w: func.vmap(lambda y: torch.outer(y, w).sin().sum(0))(x)),
     "func.jacrev": plain(lambda t, x, w: func.vmap(func.jacrev(lambda y: (y * w.sum() * y.sum()).sin()))(x)[:, 0]),
     "func.jacfwd": plain(lambda t, x, w: func.vmap(func.jacfwd(lambda y: (y * w * y.sum()).sin()))(x)[:, 0]),
+    "func.jvp": plain(lambda t, x, w: func.jvp(lambda y: (y * w).sin(), (x,), (x.cos(),))[1]),
     "SO(3)": plain(lambda t, x, w: G.log(G.exp(x / 2) @ G.cayley(x * w)) + G.dexp_inverse(x) @ w),
     "SE(3)": plain(lambda t, x, w: SE3().log(SE3().exp(torch.cat([x * w, x], -1) / 3))),
     "SU(2)": plain(lambda t, x, w: SU(2).Ad(SU(2).exp(x)) @ w),
@@ -181,7 +182,7 @@ def test_what_a_method_does_not_name_is_not_watched():
             return x * next(self.batches) * time.time()
 
         def rate(self, x):
-            return self.net(x)
+            return self.net(x) * getattr(self.net, "gain", 1.0)
 
     learner = Learner()
     assert record(learner.rate, torch.ones(3)).obstacle is None
@@ -276,6 +277,12 @@ def catches(x):
         return x
 
 
+def with_a_draw_in_reserve():
+    generator = np.random.RandomState(0)
+    generator.randn()
+    return generator
+
+
 def using(make, use):
     return lambda: (lambda held: lambda x: x * (use(held) or 1))(make())
 
@@ -313,6 +320,12 @@ IMPURE = {
     "an array": (using(lambda: np.ones(2), lambda array: array.fill(2)), "an array"),
     "a tensor": (using(lambda: torch.ones(()), lambda count: count.data.add_(1) is None), "in place"),
     "batch norm": (lambda: lambda x, norm=nn.BatchNorm1d(1): norm(x[:, None]), "in place"),  # noqa: B008
+    "a tensor's array": (using(lambda: torch.ones(1), lambda count: count.numpy().fill(2)), "NumPy"),
+    "an order": (
+        using(lambda: collections.OrderedDict(a=1, b=2), lambda items: items.move_to_end("a")),
+        "Python state",
+    ),
+    "a draw in reserve": (using(with_a_draw_in_reserve, lambda generator: generator.randn()), "random"),
     "an iterator": (using(lambda: itertools.count(1), next), "iterator"),
     "a generator": (using(lambda: (n for n in (1, 2)), next), "iterator"),
     "a queue": (using(queue.Queue, lambda jobs: jobs.qsize()), "queue"),
