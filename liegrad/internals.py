@@ -239,6 +239,29 @@ def graph_is_kept() -> bool:
     return torch._C._autograd._get_current_graph_task_keep_graph()
 
 
+class _Doubles(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        return 2 * x
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.factor = 2
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return ctx.factor * grad
+
+
+@_interface(
+    lambda f: torch.autograd.grad(f(_Doubles, [x := _sample().requires_grad_()]).sum(), x)[0].tolist() == [2, 2],
+    lambda function, args: vars(torch.autograd.Function)["apply"].__func__(function, *args),
+)
+def apply_function(function: Any, args: Sequence[Any]) -> Any:
+    """`Function.apply` outside transforms, without binding default arguments, which is a tenth of a small solve."""
+    return super(torch.autograd.Function, function).apply(*torch._functorch.utils.unwrap_dead_wrappers(tuple(args)))
+
+
 def _differentiates(run: Callable[..., Any]) -> bool:
     x, unused, w = _sample().requires_grad_(), _sample().requires_grad_(), 3 * _sample()
     y = x * x

@@ -49,12 +49,15 @@ class Assembler:
     def store(self, name: str, array: str, column: int = 0, add: bool = False) -> None:
         self._transfer("store", self.layout.variable(name), array, column, 0, add)
 
-    def save(self, sizes: dict[str, int], tape: str, column: int, restore: bool = False) -> None:
-        """Write variables of these sizes to a tape, one after another, or `restore` them from it."""
-        first = 0
+    def save(self, sizes: dict[str, int], tape: str, column: int, restore: bool = False, first: int = 0) -> None:
+        """Write variables of these sizes to a tape, one after another from row `first`, or `restore` them from it."""
         for name, count in sizes.items():
             self._transfer("restore" if restore else "save", self.layout.variable(name, count), tape, column, first)
             first += count
+
+    def alarm(self, flag: str) -> None:
+        """Have the run return True if the variable is not zero for some sample."""
+        self.layout.emit("alarm", self.layout.variable(flag)[0])
 
     def _jump(self, name: str, *operands: int) -> None:
         self.layout.emit(name, *operands)
@@ -73,6 +76,8 @@ class Assembler:
     def _hand_in(self) -> None:
         size, sums = self.layout.machine.size, self.layout.sums.values()
         self._pairs("flush", [(row, at + i * size) for rows, at in sums for i, row in enumerate(rows)])
+        for name, operands in self.layout.queues.values():
+            self.layout.emit(name, *operands, 1)
         self.layout.emit("spill")
 
     def when(self, column: int) -> AbstractContextManager[None]:

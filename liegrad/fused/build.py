@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 
 from llvmlite import binding
 
-from liegrad.fused.interpreter import ENTRY, module_for
+from liegrad.fused.interpreter import ENTRIES, module_for
 from liegrad.fused.machine import Machine, processor
 
 
 class Kernel(NamedTuple):
-    """``void run(Job *)``. Calling it releases the GIL."""
+    """The functions of `interpreter.py`. Calling one releases the GIL."""
 
     call: Any
-    address: int
+    pack: Any
+    collect: Any
+    address: int  # of the first
     owner: Any  # of the machine code
 
 
@@ -48,5 +50,8 @@ def _build(machine: Machine) -> Kernel:
     passes.run(module, binding.create_pass_builder(target, binding.create_pipeline_tuning_options()))
     engine = binding.create_mcjit_compiler(module, target)
     engine.finalize_object()
-    address = engine.get_function_address(ENTRY)
-    return Kernel(ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), address, engine)
+    addresses = {name: engine.get_function_address(name) for name in ENTRIES}
+    call, pack, collect = (
+        ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * n)(addresses[name]) for name, n in ENTRIES.items()
+    )
+    return Kernel(call, pack, collect, addresses["run"], engine)

@@ -11,28 +11,33 @@ from llvmlite import ir
 
 from liegrad.fused import products
 from liegrad.fused.elementary import FORMULAS
-from liegrad.fused.lanes import WORD, Cell, Int, Lanes, counting
+from liegrad.fused.lanes import BYTE, WORD, Cell, Int, Lanes, counting
 from liegrad.fused.machine import Job, Machine, numbers
 from liegrad.program.graph import ARITIES
 
-ENTRY = "liegrad_run"
+ENTRIES = {"run": 1, "pack": 6, "collect": 5}
+"""The functions of a kernel, and how many words each takes."""
 
 
 def module_for(machine: Machine) -> ir.Module:
-    """A module with the function ``void liegrad_run(Job *)``."""
+    """A module with the functions `ENTRIES`. The first is ``void run(Job *)``."""
     module = ir.Module("liegrad")
     run_tile = _function(module, "run_tile", 4)
     run_tile.function.linkage = "internal"
     run_tile.function.attributes.add("noinline")
     _Interpreter(machine, *(Int(run_tile, x) for x in run_tile.function.args)).emit()
 
-    builder = _function(module, ENTRY, 1)
+    builder = _function(module, "run", 1)
     job = Int(builder, builder.function.args[0])
     thread = (job + 8 * Job.THREADS_STARTED).take_ticket()
     workspace = job.word(Job.WORKSPACE) + thread * job.word(Job.WORKSPACE_BYTES)
     tiles, shares = (job.word(Job.BATCH) + (machine.width - 1)) // machine.width, job.word(Job.SHARES)
     take, work, done = (builder.append_basic_block() for _ in range(3))
-    builder.cbranch(thread.compare("<", job.word(Job.THREADS)), take, done)
+    clear = builder.append_basic_block()
+    builder.cbranch(thread.compare("<", job.word(Job.THREADS)), clear, done)
+    builder.position_at_end(clear)
+    _clear(workspace, job.word(Job.WORKSPACE_BYTES))
+    builder.branch(take)
     builder.position_at_end(take)
     share = (job + 8 * Job.SHARES_STARTED).take_ticket()
     builder.cbranch(share.compare("<", shares), work, done)
@@ -43,7 +48,43 @@ def module_for(machine: Machine) -> ir.Module:
     builder.branch(take)
     builder.position_at_end(done)
     builder.ret_void()
+    for name, emit in (("pack", _pack), ("collect", _collect)):
+        builder = _function(module, name, ENTRIES[name])
+        emit(machine, *(Int(builder, x) for x in builder.function.args))
+        builder.ret_void()
     return module
+
+
+def _clear(address: Int, length: Int) -> None:
+    memset = address.builder.module.declare_intrinsic("llvm.memset", [BYTE.as_pointer(), WORD])
+    address.builder.call(memset, [address.pointer(BYTE), BYTE(0), length.value, ir.IntType(1)(0)])
+
+
+def _pack(machine: Machine, target: Int, places: Int, count: Int, shared: Int, size: Int, constants: Int) -> None:
+    """Lay out `count` numbers by their places: the first `size` are the shared numbers, and the rest constants."""
+    builder, real = target.builder, products.real_type(machine)
+    beyond = constants - size * machine.size
+    with counting(Int(builder, 0), count) as i:
+        place = places.half(i)
+        first = Int(builder, builder.select(place.compare("<", size), shared.value, beyond.value))
+        Lanes.load(first + place * machine.size, real, 1).store(target + i * machine.size)
+
+
+def _collect(machine: Machine, target: Int, places: Int, count: Int, totals: Int, shares: Int) -> None:
+    """Sum the shares' totals in order, and add each sum to its place."""
+    builder, real, double = target.builder, products.real_type(machine), ir.DoubleType()
+    start, length = Int(builder, 0), count * 8
+    with (
+        builder.if_then(shares.compare(">", 1)),
+        counting(totals + length, totals + shares * length, length) as share,
+        counting(start, length, 8 * machine.vector) as i,
+    ):
+        (Lanes.load(totals + i, double, machine.vector) + Lanes.load(share + i, double, machine.vector)).store(
+            totals + i
+        )
+    with counting(start, count) as i:
+        place, term = target + places.half(i) * machine.size, Lanes.load(totals + i * 8, double, 1)
+        (Lanes.load(place, real, 1) + Lanes(builder, builder.fptrunc(term.value, ir.VectorType(real, 1)))).store(place)
 
 
 def _function(module: ir.Module, name: str, arguments: int) -> ir.IRBuilder:
@@ -91,7 +132,7 @@ class _Interpreter(products.Tile):
             return partial(self._run, details[0])
         if name in ("sum", "dot"):
             return lambda at: products.contract(self, at, 1 if name == "sum" else 2)
-        if name in ("dense", "outer", "transpose", "square"):
+        if name in ("dense", "outer", "transpose", "stash", "drain", "square"):
             return lambda at: getattr(products, name)(self, at, *map(int, details))
         return getattr(self, f"_{name}")
 
@@ -140,6 +181,13 @@ class _Interpreter(products.Tile):
         """row, target. Jump if the row is not zero for some sample."""
         row = self.row(self.address(at))
         return self._jump(row.anywhere(row.compare("!=", 0)), at, 2)
+
+    def _alarm(self, at: Int) -> Int:
+        """row. Raise the job's alarm if the row is not zero for some sample."""
+        row = self.row(self.address(at))
+        with self.builder.if_then(row.anywhere(row.compare("!=", 0))):
+            (self.job + 8 * Job.ALARM).take_ticket()
+        return at + 4
 
     def _seldom(self, at: Int) -> Int:
         """target. Jump, except at every 32nd time."""

@@ -47,6 +47,9 @@ class Int:
         """The 64-bit integer at this index from this address."""
         return Int(self.builder, self.builder.load((self + 8 * index).pointer(WORD)))
 
+    def set_word(self, x: "Int") -> None:
+        self.builder.store(x.value, self.pointer(WORD))
+
     def half(self, index: "Int | int" = 0) -> "Int":
         """The same for 32-bit integers."""
         return Int(self.builder, self.builder.sext(self.builder.load((self + index * 4).pointer(HALF)), WORD))

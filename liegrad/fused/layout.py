@@ -30,6 +30,7 @@ class Layout:
         self.fills: dict[int, int] = {}  # by place, the row that holds it for every sample
         self.splats: dict[int, int] = {}
         self.sums: dict[bytes, tuple[range, int]] = {}
+        self.queues: dict[Any, tuple[str, tuple[int, ...]]] = {}  # at width 1, how each product's is drained
         self.contexts: dict[int, range] = {}
         self.top = self.cost = 0
         self._fixed: set[int] = set()

@@ -69,12 +69,12 @@ class Machine(NamedTuple):
 def numbers(machine: Machine) -> dict[str, int]:
     """The number of each instruction."""
     names = [
-        *("end", "next", "unless", "while", "seldom"),
+        *("end", "next", "unless", "while", "seldom", "alarm"),
         *("load", "store", "save", "restore", "fill", "flush", "spill"),
-        *("sum", "dot", "square", "transpose"),
+        *("sum", "dot", "square", "stash" if machine.width == 1 else "transpose"),
         *ARITIES,
         *(f"dense {height}" for height in machine.panels),
-        *(f"outer {rows} {registers}" for rows, registers in machine.blocks),
+        *(f"{'drain' if machine.width == 1 else 'outer'} {rows} {registers}" for rows, registers in machine.blocks),
         *(["splat", *(f"run {name}" for name in ARITIES)] if machine.width == 1 else ()),
     ]
     return {name: number for number, name in enumerate(names)}
@@ -97,4 +97,5 @@ class Job(IntEnum):
     SCHEDULE = 11
     SCHEDULE_END = 12
     SCHEDULE_BYTES = 13
-    ARRAYS = 14
+    ALARM = 14
+    ARRAYS = 15

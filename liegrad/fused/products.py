@@ -4,6 +4,7 @@ The products are written out rather than left to BLAS: at these sizes a BLAS cal
 multiplying them, and its threads would compete with ours.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -12,13 +13,17 @@ from liegrad.fused.lanes import Cell, Int, Lanes, counting
 from liegrad.fused.machine import Machine
 
 
+def real_type(machine: Machine) -> Any:
+    return ir.DoubleType() if machine.size == 8 else ir.FloatType()
+
+
 class Tile:
     """The memory that instructions compute on: the workspace, the packed weights, and the latest steps' totals."""
 
     def __init__(self, machine: Machine, workspace: Int, packed: Int, totals: Int) -> None:
         self.machine, self.workspace, self.packed, self.totals = machine, workspace, packed, totals
         self.builder: Any = workspace.builder
-        self.real = ir.DoubleType() if machine.size == 8 else ir.FloatType()
+        self.real = real_type(machine)
         self.start = Int(self.builder, 0)
 
     def address(self, at: Int, index: Int | int = 0) -> Int:
@@ -68,11 +73,6 @@ def transpose(tile: Tile, at: Int) -> Int:
     machine, count = tile.machine, tile.machine.vector
     target, rows, length = Cell(tile.address(at, 1)), at + 8, count * machine.size
     end = rows + at.half(0) * (4 * count)
-    if machine.width == 1:
-        with counting(rows, end, 4) as operand:
-            tile.row(tile.address(operand)).store(target.get())
-            target.set(target.get() + machine.size)
-        return end
     with counting(rows, end, 4 * count) as operands, counting(tile.start, machine.row, length) as lanes:
         square = [tile.register(tile.address(operands, i) + lanes) for i in range(count)]
         distance = 1
@@ -89,28 +89,69 @@ def transpose(tile: Tile, at: Int) -> Int:
     return end
 
 
-def outer(tile: Tile, at: Int, height: int, breadth: int) -> Int:
-    """m, n, totals, b; m rows a. Adds Σ a bᵀ over the samples, block after block, for n registers from `transpose`."""
+def _add_products(
+    tile: Tile, at: Int, height: int, breadth: int, samples: Int | int, a: Callable[..., Any], b: Callable[..., Int]
+) -> None:
+    """m, n, totals. Adds Σ a bᵀ in blocks. The addresses are `a(row)(sample)` and `b(register, sample)`."""
     machine, length = tile.machine, tile.machine.vector * tile.machine.size
-    totals, first, rows = Cell(tile.totals + at.half(2)), tile.address(at, 3), at + 16
-    end, across = rows + at.half(0) * 4, length * machine.width
-    with (
-        counting(first, first + at.half(1) * across, breadth * across) as columns,
-        counting(rows, end, 4 * height) as operands,
-    ):
-        addresses = [tile.address(operands, i) for i in range(height)]
+    totals = Cell(tile.totals + at.half(2))
+    with counting(tile.start, at.half(1), breadth) as column, counting(tile.start, at.half(0), height) as row:
+        rows = [a(row + i) for i in range(height)]
         places = [totals.get() + i * length for i in range(height * breadth)]
         sums = [Cell(tile.register(place)) for place in places]
-        with counting(tile.start, machine.row, machine.size) as sample:
-            b = [tile.register(columns + sample * machine.vector + j * across) for j in range(breadth)]
-            for i, address in enumerate(addresses):
-                a = tile.broadcast(address + sample, machine.vector)
-                for total, column in zip(sums[i * breadth :], b, strict=False):
-                    total.set(total.get() + a * column)
+        with counting(tile.start, samples) as sample:
+            across = [tile.register(b(column + j, sample)) for j in range(breadth)]
+            for i, address in enumerate(rows):
+                entry = tile.broadcast(address(sample), machine.vector)
+                for total, register in zip(sums[i * breadth :], across, strict=False):
+                    total.set(total.get() + entry * register)
         for place, total in zip(places, sums, strict=True):
             total.get().store(place)
         totals.set(totals.get() + height * breadth * length)
-    return end
+
+
+def outer(tile: Tile, at: Int, height: int, breadth: int) -> Int:
+    """m, n, totals, b; m rows a. The sum is over the samples, and b is n registers from `transpose`."""
+    machine, first, length = tile.machine, tile.address(at, 3), tile.machine.vector * tile.machine.size
+
+    def a(i: Int) -> Any:
+        row = tile.address(at + 16, i)
+        return lambda sample: row + sample * machine.size
+
+    _add_products(
+        tile, at, height, breadth, machine.width, a, lambda j, sample: first + (j * machine.width + sample) * length
+    )
+    return at + 16 + at.half(0) * 4
+
+
+def stash(tile: Tile, at: Int) -> Int:
+    """At width 1: the queue, the bytes of an entry, then for a and for b the first row and the bytes to copy.
+
+    A lone sample queues its products, and sums them over time. That reads and writes the totals far less often.
+    """
+    queue, length = tile.address(at), tile.machine.vector * tile.machine.size
+    entry = Cell(queue + length + queue.word() * at.half(1))
+    queue.set_word(queue.word() + 1)
+    for operand in (2, 4):
+        with counting(tile.start, at.half(operand + 1), length) as offset:
+            tile.register(tile.address(at, operand) + offset).store(entry.get() + offset)
+        entry.set(entry.get() + at.half(operand + 1))
+    return at + 24
+
+
+def drain(tile: Tile, at: Int, height: int, breadth: int) -> Int:
+    """At width 1: m, n, totals, the queue, the bytes of an entry and of its a, and how many entries are worth it."""
+    queue, entry, length = tile.address(at, 3), at.half(4), tile.machine.vector * tile.machine.size
+    waiting, first = queue.word(), queue + length
+
+    def a(i: Int) -> Any:
+        return lambda turn: first + turn * entry + i * tile.machine.size
+
+    with tile.builder.if_then(waiting.compare(">=", at.half(6))):
+        b = first + at.half(5)
+        _add_products(tile, at, height, breadth, waiting, a, lambda j, turn: b + turn * entry + j * length)
+        queue.set_word(tile.start)
+    return at + 28
 
 
 def contract(tile: Tile, at: Int, factors: int) -> Int:

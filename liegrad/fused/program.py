@@ -1,8 +1,8 @@
 """Running a program: its tensors are packed, and threads take the tiles of the batch through its code."""
 
-import math
 from array import array
 from collections.abc import Mapping, Sequence
+from ctypes import memmove
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from liegrad.fused.build import kernel
 from liegrad.fused.layout import Layout
-from liegrad.fused.machine import Machine
+from liegrad.fused.machine import Job, Machine
 from liegrad.fused.memory import LARGE, prefer_huge_pages
 from liegrad.fused.threads import run_together
 from liegrad.program.lowering import Lowering
@@ -20,47 +20,54 @@ _SHARES = 16  # of the tiles, each with totals of its own; up to so many threads
 _WORTH_A_THREAD = 40_000  # cycles
 
 
-class Array(NamedTuple):
-    """Numbers that the kernel reads or writes, with the bytes from one index, sample and entry to the next."""
+Array = tuple[int, int, int, int, Any]
+"""Numbers that the kernel reads or writes: address, bytes to the next index, sample and entry, and owner."""
 
-    address: int
-    line: int
-    sample: int
-    entry: int
-    owner: Any
 
-    @staticmethod
-    def of(x: Tensor, samples: int, indices: int = 1) -> "Array":
-        """A tensor `(indices, samples, …)` in any shape. With one sample, all samples of the batch read that one."""
-        if x.is_complex():
-            x = torch.view_as_real(x.resolve_conj())
-        size, entries = x.element_size(), x.numel() // (samples * indices)
-        if x.is_neg() or not x.is_contiguous():
-            x = x.resolve_neg().reshape(indices, samples, entries)
-            index, sample, entry = x.stride()
-        else:
-            index, sample, entry = samples * entries, entries, 1
-        return Array(x.data_ptr(), index * size, sample * size if samples > 1 else 0, entry * size, x)
+def array_of(x: Tensor, samples: int, indices: int = 1) -> Array:
+    """A tensor `(indices, samples, …)` in any shape. With one sample, all samples of the batch read that one."""
+    if x.is_complex():
+        x = torch.view_as_real(x.resolve_conj())
+    size = x.itemsize
+    if x.is_contiguous() and not x.is_neg():
+        line = x.nbytes // indices
+        return x.data_ptr(), line, line // samples if samples > 1 else 0, size, x
+    x = x.resolve_neg().reshape(indices, samples, -1)
+    line, sample, entry = x.stride()
+    return x.data_ptr(), line * size, sample * size if samples > 1 else 0, entry * size, x
 
-    @staticmethod
-    def tape(machine: Machine, dtype: torch.dtype, samples: int, indices: int, rows: int) -> "Array":
-        """New memory for so many rows at each index, tile after tile."""
-        x = torch.empty((samples + -samples % machine.width) * indices * rows, dtype=dtype, device="cpu")
-        if x.numel() >= LARGE:
-            prefer_huge_pages(x)
-        return Array(x.data_ptr(), rows * machine.row, indices * rows * machine.size, machine.row, x)
+
+def new_tape(machine: Machine, like: Tensor, samples: int, indices: int, rows: int) -> Array:
+    """Memory for so many rows at each index, tile after tile."""
+    count = (samples + -samples % machine.width) * indices * rows
+    x, row = like.new_empty(count), machine.row
+    if count >= LARGE:
+        prefer_huge_pages(x)
+    return x.data_ptr(), rows * row, indices * rows * machine.size, row, x
 
 
 _ZERO = np.zeros(1)
-ZEROS = Array(_ZERO.ctypes.data, 0, 0, 0, _ZERO)
+ZEROS: Array = _ZERO.ctypes.data, 0, 0, 0, _ZERO
 
 
-def schedule(*columns: Any) -> np.ndarray:
-    """A schedule from its columns after the first, which are arrays of one length or numbers."""
-    table = np.zeros((max(np.size(column) for column in columns), 1 + len(columns)), np.int64)
-    for i, column in enumerate(columns, 1):
-        table[:, i] = column
-    return table
+class Schedule(NamedTuple):
+    """The lines of a run: the address of the first, the bytes to the next, and how many there are."""
+
+    first: int
+    stride: int
+    length: int
+    owner: np.ndarray
+
+    @staticmethod
+    def of(*columns: Any) -> "Schedule":
+        """From its columns after the first, which are arrays of one length or numbers."""
+        table = np.zeros((max(np.size(column) for column in columns), 1 + len(columns)), np.int64)
+        for i, column in enumerate(columns, 1):
+            table[:, i] = column
+        return Schedule(table.ctypes.data, table.strides[0], len(table), table)
+
+    def reversed(self) -> "Schedule":
+        return Schedule(self.first + (self.length - 1) * self.stride, -self.stride, self.length, self.owner)
 
 
 def at_precision(x: Tensor, dtype: torch.dtype) -> Tensor:
@@ -68,17 +75,18 @@ def at_precision(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x if x.dtype is dtype else x.to(dtype.to_complex() if x.is_complex() else dtype)
 
 
-def _numbers(x: Tensor, dtype: torch.dtype) -> np.ndarray:
-    values = at_precision(x, dtype).numpy(force=True).reshape(-1)
-    return np.ascontiguousarray(values).view(values.real.dtype) if x.is_complex() else values
+def _numbers(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """x as real numbers that lie in order in its memory."""
+    if x.dtype is dtype and x.is_contiguous() and not x.is_neg():
+        return x
+    x = at_precision(x.detach(), dtype).resolve_conj().resolve_neg().contiguous()
+    return torch.view_as_real(x) if x.is_complex() else x
 
 
-def _aligned(count: int, dtype: Any) -> tuple[np.ndarray, int]:
-    """Zeros that start on a cache line, and their address."""
-    room = np.zeros(count + 16, dtype)
-    address = room.__array_interface__["data"][0]
-    skipped = -address % 64
-    return room[skipped // room.itemsize :][:count], address + skipped
+def _shaped(x: Tensor, shape: torch.Size, dtype: torch.dtype) -> Tensor:
+    """The inverse of `_numbers`."""
+    x = torch.complex(*x.reshape(*shape, 2).unbind(-1)) if dtype.is_complex else x.reshape(shape)
+    return x if x.dtype is dtype else x.to(dtype)
 
 
 class Memory:
@@ -90,73 +98,103 @@ class Memory:
     def __init__(
         self, lowering: Lowering, tensors: Sequence[Tensor], samples: int, numbers: Sequence[float] = ()
     ) -> None:
-        self.lowering, self.samples, dtype = lowering, samples, lowering.dtype
-        self._forms = [(x.shape, x.dtype) for x in tensors]
-        shared = [_numbers(tensors[i], dtype) for i in lowering.starts if i < len(tensors)]
-        self.shared = np.concatenate([*shared, numbers], dtype=np.float64 if dtype is torch.float64 else np.float32)
+        self.lowering, self.samples, self.count, dtype = lowering, samples, len(tensors), lowering.dtype
+        self.shared = torch.empty(lowering.size + 1, dtype=dtype, device="cpu")
+        first, size = self.shared.data_ptr(), dtype.itemsize
         self.contexts: dict[Any, Array] = {}
-        for i, inner in lowering.contexts.items():
-            by_sample = _numbers(tensors[i], dtype).reshape(-1, samples, inner).swapaxes(0, 1)
-            self.contexts["context", i] = Array.of(torch.from_numpy(by_sample.copy()), samples)
-        self.packed: dict[Program, tuple[np.ndarray, int]] = {}
-        self.totals: dict[Program, tuple[np.ndarray, int]] = {}
+        for i, x in enumerate(tensors):
+            x = _numbers(x, dtype)
+            if i in lowering.starts:
+                memmove(first + lowering.starts[i] * size, x.data_ptr(), lowering.counts[i] * size)
+            else:
+                by_sample = x.detach().view(-1, samples, lowering.contexts[i]).transpose(0, 1)
+                self.contexts["context", i] = array_of(by_sample.clone(memory_format=torch.contiguous_format), samples)
+        if numbers:
+            self.shared.numpy()[-1 - len(numbers) : -1] = numbers
+        self.packed: dict[Program, Tensor] = {}
+        self.totals: dict[Program, Tensor] = {}
 
     def context(self, name: tuple[str, int]) -> Array:
         if name not in self.contexts:  # a gradient, which starts as zero
-            zeros = np.zeros(self.lowering.counts[name[1]], self.shared.dtype)
-            self.contexts[name] = Array.of(torch.from_numpy(zeros), self.samples)
+            self.contexts[name] = array_of(self.shared.new_zeros(self.lowering.counts[name[1]]), self.samples)
         return self.contexts[name]
+
+    def _tensor(self, i: int, shared: Tensor, kind: str) -> Tensor:
+        lowering = self.lowering
+        shape, dtype, strides = lowering.forms[i]
+        if i in lowering.contexts:
+            by_sample = self.context((kind, i))[-1].view(self.samples, -1, lowering.contexts[i])
+            return _shaped(by_sample.transpose(0, 1), shape, dtype)
+        if dtype is lowering.dtype:
+            return shared.as_strided(shape, strides, lowering.starts[i])
+        return _shaped(shared.narrow(0, lowering.starts[i], lowering.counts[i]), shape, dtype)
+
+    def tensors(self) -> list[Tensor]:
+        """The tensors, as they were when this was made."""
+        return [self._tensor(i, self.shared, "context") for i in range(self.count)]
 
     def gradients(self) -> list[Tensor | None]:
         """For each tensor, what the runs since the last call have gathered. None is zero."""
-        lowering, totals, self.totals = self.lowering, self.totals, {}
-        sums = np.zeros(lowering.size + 1, self.shared.dtype)
-        for program, (shares, _) in totals.items():
-            sums += np.bincount(program.totals, shares.reshape(-1, len(program.totals)).sum(0), len(sums))
-        found = {i: sums[start : start + lowering.counts[i]] for i, start in lowering.starts.items()}
-        for i, inner in lowering.contexts.items():
-            by_sample = self.context(("gradient", i)).owner.numpy().reshape(self.samples, -1, inner)
-            found[i] = by_sample.swapaxes(0, 1).flatten()
-            del self.contexts["gradient", i]
-        return [_shaped(found[i], *form) if i in lowering.reached else None for i, form in enumerate(self._forms)]
+        sums, totals, self.totals = torch.zeros_like(self.shared), self.totals, {}
+        for program, shares in totals.items():
+            program.kernel.collect(sums.data_ptr(), *program.totals.buffer_info(), shares.data_ptr(), shares.shape[0])
+        found = [self._tensor(i, sums, "gradient") if i in self.lowering.reached else None for i in range(self.count)]
+        for i in self.lowering.contexts:
+            self.contexts.pop(("gradient", i), None)
+        return found
 
 
-def _shaped(x: np.ndarray, shape: torch.Size, dtype: torch.dtype) -> Tensor:
-    x = x.copy().view(np.result_type(x, np.complex64)) if dtype.is_complex else x
-    tensor = torch.from_numpy(x.reshape(shape))
-    return tensor if tensor.dtype is dtype else tensor.to(dtype)
+def _words(parts: Sequence[np.ndarray]) -> array:
+    return array("i", b"".join(part.astype(np.int32).tobytes() for part in parts))
 
 
 class Program:
     """Code for one machine. It serves any tensors of the shapes that it was lowered with."""
 
     def __init__(self, layout: Layout, code: np.ndarray, arrays: Sequence[Any], cost: int) -> None:
-        self.machine, self.code, self.arrays, self.cost = layout.machine, code, arrays, cost
-        self._address = code.ctypes.data
-        self.constants, self.packed = np.array(list(layout.constants)), np.concatenate(layout.packed)
-        places = np.concatenate([np.zeros(0, np.int64), *layout.totals])
-        self.totals = np.where(places < 0, layout.lowering.size, places)
+        machine, lowering = layout.machine, layout.lowering
+        self.machine, self.kernel, self.arrays = machine, kernel(machine), arrays
+        self.cost = cost * max(1, machine.width // machine.vector)
+        self.code, self.packed = _words([code]), _words(layout.packed)
+        self.totals = _words([np.where(places < 0, lowering.size, places) for places in layout.totals])
+        self.constants = array("d" if machine.size == 8 else "f", layout.constants)
+        self._spare: dict[int, Tensor] = {}  # by the number of threads, a workspace that no run is using
         # At width 1 instructions read whole registers, so there is room after the last row.
-        self.workspace = layout.allocate(8 * self.machine.vector, padded=True).stop // self.machine.size + len(places)
+        self.workspace = layout.allocate(8 * machine.vector, padded=True).stop // machine.size + len(self.totals)
 
-    def run(self, memory: Memory, lines: np.ndarray, arrays: Mapping[str, Array]) -> None:
-        """Take every sample through the code. The kernel checks no bounds: the arrays must have what `lines` index."""
-        machine, samples, dtype, count = self.machine, memory.samples, memory.shared.dtype, len(self.totals)
-        tiles, available = math.ceil(samples / machine.width), torch.get_num_threads()
-        shares, totals = min(tiles, max(_SHARES, available)), 0
+    def run(self, memory: Memory, lines: Schedule, arrays: Mapping[str, Array]) -> bool:
+        """Take every sample through the code, and say whether one raised the alarm.
+
+        The kernel checks no bounds: the arrays must have what `lines` index.
+        """
+        machine, samples, shared, count = self.machine, memory.samples, memory.shared, len(self.totals)
+        tiles, available = -(-samples // machine.width), torch.get_num_threads()
+        shares, totals, packed = min(tiles, max(_SHARES, available)), 0, memory.packed.get(self)
         if count:
             if self not in memory.totals:
-                memory.totals[self] = _aligned(shares * count, np.float64)
-            shares, totals = len(memory.totals[self][0]) // count, memory.totals[self][1]
-        if self not in memory.packed:
-            packed, _ = memory.packed[self] = _aligned(len(self.packed), dtype)
-            np.concatenate([memory.shared, self.constants], dtype=dtype).take(self.packed, out=packed, mode="wrap")
-        work = self.cost * len(lines) * tiles * max(1, machine.width // machine.vector)
-        threads = min(shares, available, 1 + work // _WORTH_A_THREAD)
-        workspace, first = _aligned(threads * self.workspace, dtype), lines.__array_interface__["data"][0]
-        job = array("q", (0, 0, threads, shares, samples, self._address, memory.packed[self][1], workspace[1]))
-        job.extend((self.workspace * machine.size, totals, count))
-        job.extend((first, first + len(lines) * lines.strides[0], lines.strides[0]))
+                memory.totals[self] = shared.new_zeros((shares, count), dtype=torch.float64)
+            shares, totals = memory.totals[self].shape[0], memory.totals[self].data_ptr()
+        if packed is None:
+            packed = memory.packed[self] = shared.new_empty(len(self.packed))
+            sources = shared.data_ptr(), memory.lowering.size, self.constants.buffer_info()[0]
+            self.kernel.pack(packed.data_ptr(), *self.packed.buffer_info(), *sources)
+        threads = min(shares, available, 1 + self.cost * lines.length * tiles // _WORTH_A_THREAD)
+        workspace = self._spare.pop(threads, None)
+        if workspace is None:
+            workspace = shared.new_empty(threads * self.workspace)
+        job = [0, 0, threads, shares, samples, self.code.buffer_info()[0], packed.data_ptr(), workspace.data_ptr()]
+        job += (
+            self.workspace * machine.size,
+            totals,
+            count,
+            lines.first,
+            lines.first + lines.length * lines.stride,
+            lines.stride,
+        )
+        job.append(0)
         for name in self.arrays:
-            job.extend((arrays[name] if isinstance(name, str) else memory.context(name))[:4])
-        run_together(kernel(machine), job.buffer_info()[0], threads)
+            job += (arrays[name] if type(name) is str else memory.context(name))[:4]
+        words = array("q", job)
+        run_together(self.kernel, words.buffer_info()[0], threads)
+        self._spare[threads] = workspace
+        return words[Job.ALARM] > 0

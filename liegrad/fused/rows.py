@@ -12,11 +12,16 @@ from liegrad.program.lowering import Routine
 from liegrad.program.totals import NOWHERE, Outer, Rows
 
 _SLOW = {*list(ARITIES)[list(ARITIES).index("sqrt") :]}  # the operations that are worth gathering rows for
+_QUEUE = 8  # products that a lone sample gathers before it sums them
 _LEAVES = ("const", "input")
 
 
 def _padded(items: Any, multiple: int) -> list[Any]:
     return [*items, *[items[0]] * (-len(items) % multiple)]
+
+
+def _adjacent(rows: list[int], size: int) -> bool:
+    return rows == list(range(rows[0], rows[0] + len(rows) * size, size))
 
 
 class Call:
@@ -109,19 +114,12 @@ class Call:
         for column in columns:
             layout.filled([x - SHARED for x in column if x >= SHARED])
         sources = [self._rows(column) for column in columns]
-        scattered = [
-            len(set(rows)) > 1 and rows != list(range(rows[0], rows[0] + count * size, size)) for rows in sources
-        ]
-        if any(scattered) and name not in _SLOW:
+        repeated = [len(set(rows)) == 1 for rows in sources]
+        if name not in _SLOW and not all(same or _adjacent(x, size) for x, same in zip(sources, repeated, strict=True)):
             return False
         operands = []
-        for rows, gather in zip(sources, scattered, strict=True):
-            if gather:
-                together = layout.allocate(count, padded=True)
-                layout.copy(together, rows)
-                operands += [together[0], 1]
-            else:
-                operands += [layout.splat(rows[0]), 0] if rows[0] == rows[1] else [rows[0], 1]
+        for rows, same in zip(sources, repeated, strict=True):
+            operands += [layout.splat(rows[0]), 0] if same else [self._together(rows), 1]
         target = onto[0] if onto else self._new_rows(nodes)[0]
         layout.emit(f"run {name}", count * size, target, *operands, *((target, 1) if onto else ()))
         return True
@@ -175,7 +173,7 @@ class Call:
             (a, b, _), (height, breadth) = choice
             registers = len(_padded(b, breadth * machine.vector)) // machine.vector
             products = len(_padded(a, height)) * machine.width * (1 + 0.2 / breadth)
-            return registers * (products + (2 * machine.vector if self.narrow else 12 * machine.width))
+            return registers * (products + 12 * machine.width * (not self.narrow))
 
         sides = (term, Outer(term.b, term.a, term.places.T))
         term, block = min(((side, block) for side in sides for block in machine.blocks), key=cost)
@@ -184,16 +182,34 @@ class Call:
     def _outer(self, term: Outer, height: int, breadth: int) -> None:
         layout, lanes = self.layout, self.machine.vector
         a, b = self._rows(term.a.tolist()), self._rows(term.b.tolist())
-        adjacent = self.narrow and b == list(range(b[0], b[0] + len(b) * self.machine.size, self.machine.size))
+        sides = a, b
         a, b = _padded(a, height), _padded(b, breadth * lanes)
         places = np.full((len(a), len(b)), NOWHERE)
         places[: len(term.a), : len(term.b)] = term.places
         blocks = places.reshape(-1, height, len(b) // (breadth * lanes), breadth * lanes).transpose(2, 0, 1, 3)
-        columns = b[0] if adjacent else layout.scratch(len(b))[0]
-        if not adjacent:
-            layout.emit("transpose", len(b) // lanes, columns, *b)
-        layout.emit(f"outer {height} {breadth}", len(a), len(b) // lanes, layout.total(blocks.ravel()), columns, *a)
+        product = len(a), len(b) // lanes, layout.total(blocks.ravel())
         layout.cost += places.size // (2 * (lanes if self.narrow else 1))
+        if not self.narrow:
+            columns = layout.scratch(len(b))[0]
+            layout.emit("transpose", len(b) // lanes, columns, *b)
+            layout.emit(f"outer {height} {breadth}", *product, columns, *a)
+            return
+        lengths = len(_padded(a, lanes)) * self.machine.size, len(b) * self.machine.size
+        if product not in layout.queues:
+            queue = layout.allocate(lanes + _QUEUE * sum(lengths) // self.machine.size, padded=True)[0]
+            layout.queues[product] = f"drain {height} {breadth}", (*product, queue, sum(lengths), lengths[0])
+        name, operands = layout.queues[product]
+        sources = [self._together(rows) for rows in sides]
+        layout.emit("stash", *operands[3:5], sources[0], lengths[0], sources[1], lengths[1])
+        layout.emit(name, *operands, _QUEUE)
+
+    def _together(self, rows: list[int]) -> int:
+        """At width 1, the first of neighbouring rows that hold these."""
+        if _adjacent(rows, self.machine.size):
+            return rows[0]
+        together = self.layout.allocate(len(rows), padded=True)
+        self.layout.copy(together, rows)
+        return together[0]
 
     def _deliver(self, results: dict[str, list[int]]) -> None:
         """Copy the results to their variables, as if all at once."""

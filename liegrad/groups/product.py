@@ -122,6 +122,8 @@ class Product(_Factorwise):
 
     def split(self, g: Element) -> tuple[Tensor, ...]:
         self._check_element(g)
+        if self._flat:
+            return tuple(g)
         return tuple(part for group, x in zip(self.groups, g, strict=True) for part in group.split(x))
 
     def join(self, parts: Sequence[Tensor]) -> Element:
@@ -173,11 +175,11 @@ class Product(_Factorwise):
         self._check_element(g, name)
         g = tuple(group.admit(x, f"{name}[{i}]") for i, (group, x) in enumerate(zip(self.groups, g, strict=True)))
         kinds = [
-            (tuple(factor.batch_shape(x)), x.real.dtype, x.device)
+            (x.shape[: -len(factor.shape)], x.dtype.to_real(), x.device)
             for factor, x in zip(self.factors, self.split(g), strict=True)
         ]
-        if any(kind != kinds[0] for kind in kinds[1:]):
-            found = "; ".join(f"batch {batch}, {dtype}, {device}" for batch, dtype, device in kinds)
+        if kinds[1:] != kinds[:-1]:
+            found = "; ".join(f"batch {tuple(batch)}, {dtype}, {device}" for batch, dtype, device in kinds)
             raise ValueError(f"The parts of {name} must share one batch shape, precision and device, got: {found}.")
         return g
 

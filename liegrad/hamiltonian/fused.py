@@ -7,15 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from liegrad.fused import program
 from liegrad.fused.machine import Machine
-from liegrad.fused.program import ZEROS, Array, Memory, at_precision, schedule
+from liegrad.fused.program import ZEROS, Array, Memory, array_of, at_precision, new_tape
 from liegrad.hamiltonian.routines import Routines
 from liegrad.hamiltonian.schedule import Inputs, Schedule
 from liegrad.hamiltonian.step import Parts
 from liegrad.solve.arguments import all_finite
 
 
-def _lines(plan: Schedule, record: bool) -> np.ndarray:
+def _lines(plan: Schedule, record: bool) -> program.Schedule:
     grid, inputs, count = plan.grid, plan.inputs, len(plan.shares)
     places = np.arange(len(grid) * count)
     step, place = np.divmod(places, count)
@@ -23,7 +24,9 @@ def _lines(plan: Schedule, record: bool) -> np.ndarray:
     held = inputs.controls is not None and inputs.bounds is None  # with no force, h has the controls
     new_slope = (places == 0) | (count == 1) | (held & (np.diff(interval, prepend=0) != 0))
     flags = is_a, ~is_a, new_slope, last & ((step + 1) % plan.period == 0), record
-    return schedule(places, interval, np.where(last, grid.output[step], -1), *(np.where(x, 0, -1) for x in flags))
+    return program.Schedule.of(
+        places, interval, np.where(last, grid.output[step], -1), *(np.where(x, 0, -1) for x in flags)
+    )
 
 
 class FusedSweeps:
@@ -37,41 +40,37 @@ class FusedSweeps:
             routines.lowering, tensors if inputs.mobility is None else [inputs.mobility, *tensors], samples, numbers
         )
         self.lines = _lines(plan, routines.method.needs is not None)
-        (sizes, times), count = plan.halves(range(len(plan.grid))), len(self.lines)
+        (sizes, times), count = plan.halves(range(len(plan.grid))), self.lines.length
         ratios = inputs.mu.new_tensor(np.tile(plan.shares / np.roll(plan.shares, 1), len(plan.grid)))
         clocks = samples if sizes.dim() > 1 else 1
-        self.arrays = {"zeros": ZEROS, "size": Array.of(sizes, clocks, count), "ratio": Array.of(ratios, 1, count)}
+        self.arrays = {"zeros": ZEROS, "size": array_of(sizes, clocks, count), "ratio": array_of(ratios, 1, count)}
         if times is not None:
-            self.arrays["t"] = Array.of(times, clocks, count)
+            self.arrays["t"] = array_of(times, clocks, count)
         if inputs.controls is not None and inputs.controls.numel():
-            self.arrays["control"] = Array.of(
+            self.arrays["control"] = array_of(
                 at_precision(inputs.controls, inputs.mu.dtype), samples, len(inputs.controls)
             )
 
     def _trajectories(self, tensors: Sequence[Tensor | None], suffix: str) -> dict[str, Array]:
         pairs = zip((*self.routines.names, "mu"), tensors, strict=False)
-        return {name + suffix: ZEROS if x is None else Array.of(x, self.samples, len(x)) for name, x in pairs}
+        return {name + suffix: ZEROS if x is None else array_of(x, self.samples, len(x)) for name, x in pairs}
 
     def forward(self) -> tuple[Tensor, ...] | None:
         """The factors of g, then μ, at the times t. None if plain iteration has failed, or the state has blown up."""
         routines, start = self.routines, (*self.plan.inputs.g, self.plan.inputs.mu)
         for name, sizes in (("states", routines.state), ("solved", routines.solved)):
-            length = len(self.lines) if routines.method.needs is not None else 0
-            self.arrays[name] = Array.tape(self.machine, start[-1].dtype, self.samples, length, sum(sizes.values()))
-        outputs, failed = (
-            tuple(x.new_empty(len(self.plan.t), *x.shape) for x in start),
-            start[-1].new_empty(self.samples),
-        )
+            length = self.lines.length if routines.method.needs is not None else 0
+            self.arrays[name] = new_tape(self.machine, start[-1], self.samples, length, sum(sizes.values()))
+        outputs = tuple(x.new_empty(len(self.plan.t), *x.shape) for x in start)
         for output, x in zip(outputs, start, strict=True):
             output[0] = x
         arrays = self._trajectories([x[None] for x in start], "") | self._trajectories(outputs, " outputs")
-        arrays["failed"] = Array.of(failed, self.samples)
-        routines.program("forward", self.machine).run(self.memory, self.lines, self.arrays | arrays)
-        return outputs if not failed.any() and all_finite([x[-1] for x in outputs]) else None
+        failed = routines.program("forward", self.machine).run(self.memory, self.lines, self.arrays | arrays)
+        return outputs if not failed and all_finite([x[-1] for x in outputs]) else None
 
     def backward(self, g: Parts, grads: Sequence[Tensor | None]) -> tuple[Inputs, Sequence[Tensor | None]]:
         """The gradients of the inputs and of the system's tensors, from the outputs g and all outputs' gradients."""
-        inputs, needs, count = self.plan.inputs, self.routines.method.needs, len(self.lines)
+        inputs, needs, count = self.plan.inputs, self.routines.method.needs, self.lines.length
         assert needs is not None
         mu, arrays = inputs.mu, self.arrays | self._trajectories(g, " outputs") | self._trajectories(grads, " bar")
         shapes = {"nu": (1, *mu.shape), "eta": (1, *mu.shape)}
@@ -79,8 +78,8 @@ class FusedSweeps:
         found = {name: mu.new_zeros(shape) for name, shape in shapes.items()}
         if needs.control and inputs.controls is not None:
             found["control bar"] = at_precision(inputs.controls.new_zeros(inputs.controls.shape), mu.dtype)
-        arrays |= {name: Array.of(x, self.samples, len(x)) for name, x in found.items()}
-        self.routines.program("backward", self.machine).run(self.memory, self.lines[::-1].copy(), arrays)
+        arrays |= {name: array_of(x, self.samples, len(x)) for name, x in found.items()}
+        self.routines.program("backward", self.machine).run(self.memory, self.lines.reversed(), arrays)
 
         sizes, bounds = self._time_gradients(found["size bar"], found["t bar"]) if needs.t else (None, None)
         tensors = self.memory.gradients()

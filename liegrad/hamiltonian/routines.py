@@ -234,7 +234,7 @@ class Routines:
             with code.when(OUTPUT):
                 for name in (*self.names, "mu"):
                     code.store(name, f"{name} outputs", OUTPUT)
-        code.store("failed", "failed")
+        code.alarm("failed")
 
     def _tape_state(self, code: Assembler) -> None:
         with code.when(TAPED):

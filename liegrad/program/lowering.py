@@ -67,6 +67,7 @@ class Lowering:
     """Routines that compute with the same tensors.
 
     Attributes:
+        forms: the shape, dtype and contiguous strides of each tensor.
         contexts: for each tensor that has a batch axis, how many numbers follow that axis.
         starts: for each of the others, its place among all their numbers, which are `size` in all.
         reached: the tensors that some routine has a gradient for.
@@ -74,6 +75,7 @@ class Lowering:
 
     def __init__(self, tensors: Sequence[Tensor], batch: Sequence[int], dtype: torch.dtype, contexts: dict[int, int]):
         self.batch, self.samples, self.dtype, self.contexts = tuple(batch), math.prod(batch), dtype, contexts
+        self.forms = [(x.shape, x.dtype, torch.empty(x.shape, device="meta").stride()) for x in tensors]
         self.counts = [_count(x) for x in tensors]
         self.starts: dict[int, int] = {}
         self.size = 0

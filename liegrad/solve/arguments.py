@@ -1,5 +1,6 @@
 """Checks of the tensors that go into a solve and that come out of a field."""
 
+import cmath
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -75,7 +76,8 @@ def checked_controls(controls: Any, t: Tensor, batch: torch.Size, like: Tensor) 
 
 def all_finite(tensors: Sequence[Tensor]) -> bool:
     """Whether no entry is NaN or infinite."""
-    return all(x.is_meta or bool(values(x.isfinite()).all()) for x in tensors)
+    # A sum is finite if its terms are, unless it overflows.
+    return all(x.is_meta or cmath.isfinite(x.sum().item()) or x.isfinite().all() for x in map(values, tensors))
 
 
 def checked_field(

@@ -50,14 +50,15 @@ class Trail:
         self._stack: list[tuple[int, Parts]] = [] if tape is None else [(0, state)]
         self._tape = tape
 
-    def advance(self, engine: Engine, outputs: Parts) -> None:
-        """The forward pass. It leaves in store what the first part of the backward needs."""
+    def advance(self, engine: Engine, outputs: Parts) -> Parts:
+        """The forward pass, to its last state. It leaves in store what the first part of the backward needs."""
         start, state = self._anchor_before(self._count), self._first
         if self._anchors[start]:
             state, _ = engine.advance(state, 0, self._anchors[start], outputs, False)
         self._stack = [(self._anchors[start], state)]
-        _, self._tape = self._descend(engine, self._count, outputs)
+        state, self._tape = self._descend(engine, self._count, outputs)
         self.start_from(outputs)
+        return state
 
     def start_from(self, outputs: Parts) -> None:
         """Use the outputs as stored states too, for as long as nobody changes them in place."""

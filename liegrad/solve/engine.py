@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import torch
 from torch import Tensor
 
+from liegrad import internals
 from liegrad.groups import Group
 from liegrad.solve.charts import Atlas, atlas_of
 from liegrad.solve.grid import Grid
@@ -52,7 +54,8 @@ class Plan:
 
     def cast(self, x: Tensor) -> Tensor:
         """Times as the state has them. Differences are taken before this, so that large stamps lose nothing."""
-        return x.to(self.like.dtype).to(self.like.device)
+        like = self.like
+        return x if x.dtype is like.dtype and x.device == like.device else x.to(like.dtype).to(like.device)
 
 
 class Inputs(NamedTuple):
@@ -106,4 +109,9 @@ class Engine(Protocol):
 
 def coordinates_like(state: Parts) -> Tensor:
     """An empty tensor with the dtype and device of the state's coordinates."""
-    return torch.empty(0, dtype=state[0].dtype.to_real(), device=state[0].device)
+    return _empty(state[0].dtype, state[0].device)
+
+
+@cache
+def _empty(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return internals.in_plain_mode(lambda: torch.empty(0, dtype=dtype.to_real(), device=device))

@@ -110,9 +110,9 @@ def _solve(
 
 def _solve_fused(problem: Problem, tensors: Sequence[Tensor], inputs: Inputs) -> Solved:
     inputs = inputs._replace(tensors=tensors)
-    return problem, SymplecticAdjoint.apply(problem, *inputs.copied()) if problem.differentiable else problem.forward(
-        inputs
-    )
+    return problem, SymplecticAdjoint.apply(
+        problem, *problem.keep(inputs)
+    ) if problem.differentiable else problem.forward(inputs)
 
 
 def _solve_by_calls(function: Callable[..., Tensor], inputs: Inputs, options: Options, choice: Choice) -> Solved:

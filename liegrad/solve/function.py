@@ -26,7 +26,7 @@ class SymplecticAdjoint(torch.autograd.Function):
     def apply(cls, *args: Any, **options: Any) -> Any:
         """The states `(T, *batch, …)`, differentiable in g0, t and every tensor that the field computes with."""
         if args and isinstance(args[0], Problem):
-            return super().apply(*args)
+            return super().apply(*args) if internals.transforms_active() else internals.apply_function(cls, args)
         return SymplecticAdjoint.front_end(*args, **options)
 
     @staticmethod
@@ -49,9 +49,9 @@ class SymplecticAdjoint(torch.autograd.Function):
                 "retain_graph=True to the first backward."
             )
         if any(x is not None and internals.is_batch_of_gradients(x) for x in cotangents):  # is_grads_batched=True
-            return None, *AdjointSweep(needs).by_backprop(problem, ctx.saved_tensors, cotangents)
+            return None, *AdjointSweep(needs).by_backprop(problem, problem.kept(ctx), cotangents)
         if torch.is_grad_enabled() or transforming():
-            return None, *Derivative.apply(AdjointSweep(needs), problem, len(needs), *ctx.saved_tensors, *cotangents)
+            return None, *Derivative.apply(AdjointSweep(needs), problem, len(needs), *problem.kept(ctx), *cotangents)
         if not internals.graph_is_kept():
             ctx.problem = None
         return None, *problem.adjoint(cotangents, problem.unflatten(needs)).flat()

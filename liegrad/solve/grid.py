@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -31,9 +32,8 @@ class Grid:
     @staticmethod
     def fixed(t: Tensor, step_size: float | None) -> "Grid":
         """The fewest equal steps in each interval that are no longer than `step_size`."""
-        intervals = np.arange(len(t) - 1)
         if step_size is None or t[1:].numel() == 0:
-            return Grid(intervals, intervals + 1)
+            return _one_step_each(t.shape[0] - 1)
         if transformed(t) and values(t).shape != t.shape:
             raise ValueError(
                 "With step_size, second derivatives cannot be mapped over t. Give t the shape (T, *batch)."
@@ -51,8 +51,8 @@ class Grid:
         most = counts.reshape(len(counts), -1).max(1)
         if most.sum() > MOST_STEPS:
             raise ValueError(f"step_size={step_size} makes {most.sum():.3g} steps. Check the units of t and step_size.")
-        interval = np.repeat(intervals, most.astype(int))
-        return Grid(interval, _outputs(interval), counts if len(interval) > len(intervals) else None)
+        interval = np.repeat(np.arange(len(most)), most.astype(int))
+        return Grid(interval, _outputs(interval), counts) if len(interval) > len(most) else _one_step_each(len(most))
 
     @staticmethod
     def accepted(steps: Sequence[tuple[int, float, float]]) -> "Grid":
@@ -61,14 +61,19 @@ class Grid:
         interval = table[:, 0].astype(int)
         return Grid(interval, _outputs(interval), bounds=table[:, 1:])
 
+    @property
+    def plain(self) -> bool:
+        """Whether each interval is one step."""
+        return self.counts is None and self.bounds is None
+
     def __len__(self) -> int:
         return len(self.interval)
 
     def sizes(self, t: Tensor, start: int, stop: int) -> Tensor:
         """The signed sizes `(stop − start, *t.shape[1:])` of those steps, in the precision of t."""
+        if self.plain:
+            return (t if stop - start == len(self) else t[start : stop + 1]).diff(1, 0)
         left, right = self._ends(t, start, stop)
-        if self.counts is None and self.bounds is None:
-            return right - left
         low, high = self._fractions(t, start, stop)
         return (right - left) * _like(high - low, t)
 
@@ -95,6 +100,11 @@ class Grid:
         interval = self.interval[start:stop]
         done = (np.arange(start, stop) - np.searchsorted(self.interval, interval)).reshape(column)
         return np.minimum(done / self.counts[interval], 1), np.minimum((done + 1) / self.counts[interval], 1)
+
+
+@lru_cache(maxsize=16)
+def _one_step_each(intervals: int) -> Grid:
+    return Grid(np.arange(intervals), np.arange(1, intervals + 1))
 
 
 def _outputs(interval: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from numbers import Integral
 from operator import is_
 from typing import Any
@@ -44,9 +45,19 @@ class Options:
     backend: str
     invariant: tuple[bool, ...]
 
+    @cached_property
+    def method(self) -> object:
+        """Equal for options that take the same steps. It is quick to hash, as groups and tableaux are not."""
+        return _token(self.group, self.tableau, self.retraction)
+
     @property
     def adaptive(self) -> bool:
         return self.tableau.embedded is not None
+
+
+@lru_cache(maxsize=256)
+def _token(*_: Any) -> object:
+    return object()
 
 
 def checked_options(

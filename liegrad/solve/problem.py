@@ -41,6 +41,14 @@ class Problem:
         count = 2 + len(self.options.group.factors)
         return Inputs(flat[0], flat[1], flat[2:count], flat[count:])
 
+    def keep(self, inputs: Inputs) -> tuple[Any, ...]:
+        """The Function's arguments, such that any derivative is of the solve that was run, whatever changes later."""
+        return inputs.copied()
+
+    def kept(self, ctx: Any) -> Sequence[Any]:
+        """Those arguments with their history, for a derivative that is itself differentiated or mapped."""
+        return ctx.saved_tensors
+
     def _plan(self, inputs: Inputs) -> Plan:
         options = self.options
         grid = (
@@ -118,11 +126,14 @@ class Problem:
         self._count(plan)
         self._trail = Trail(plan.grid, state, self.options.checkpoints)
         if len(plan.grid) and self.differentiable:
-            self._trail.advance(engine, outputs)
+            state = self._trail.advance(engine, outputs)
         elif len(plan.grid):
-            engine.advance(state, 0, len(plan.grid), outputs, False)
-        if not all_finite([x[-1] for x in outputs]):  # a state that is not finite never recovers
+            state = engine.advance(state, 0, len(plan.grid), outputs, False)[0]
+        if not self._finite(state):  # a state that is not finite never recovers
             raise blow_up(plan, outputs, engine)
+
+    def _finite(self, state: Parts) -> bool:
+        return all_finite(state)
 
     def backprop(self, inputs: Inputs, evaluate: Evaluate) -> tuple[Tensor, ...]:
         """The same steps as ordinary differentiable operations."""
@@ -165,11 +176,13 @@ class Problem:
         """The gradients of the inputs that need one, by the discrete adjoint. None is zero."""
         inputs, group = self._solved, self.options.group
         assert inputs is not None and self._trail is not None
-        like, start = coordinates_like(inputs.state), group.join(inputs.state)
+        like, axes = inputs.state[0], len(group.factors[0].shape)
         engine = self._backward_engine(inputs, needs)
         with full_precision(like.device):
             try:
-                mu = self._trail.retreat(engine, like.new_zeros(*group.batch_shape(start), group.dim), cotangents)
+                mu = self._trail.retreat(
+                    engine, like.new_zeros((*like.shape[:-axes], group.dim), dtype=like.dtype.to_real()), cotangents
+                )
             finally:
                 gathered = engine.gradients()
         state = self._start_gradients(mu, cotangents) if any(needs.state) else [None] * len(inputs.state)

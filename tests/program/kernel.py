@@ -4,7 +4,7 @@ import torch
 
 from liegrad.fused.assembler import Assembler
 from liegrad.fused.machine import Machine
-from liegrad.fused.program import Array, Memory, schedule
+from liegrad.fused.program import Memory, Schedule, array_of
 from liegrad.program.lowering import lower
 
 
@@ -40,8 +40,8 @@ def on_kernel(function, x, tensors=(), w=None, axes=1, machine=None):
     code.call(routine)
     for name in routine.results:
         code.store(name, name)
-    given = {name: Array.of(z, samples) for name, z in {"x": x, "w": w, **arrays}.items() if z is not None}
-    code.finish().run(memory, schedule(0), given)
+    given = {name: array_of(z, samples) for name, z in {"x": x, "w": w, **arrays}.items() if z is not None}
+    code.finish().run(memory, Schedule.of(0), given)
     return arrays["y"], arrays.get("x bar"), *memory.gradients()
 
 

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from functools import cache
+from importlib import import_module
 from typing import Any
 
 from torch import Tensor
@@ -16,6 +18,12 @@ from liegrad.solve.form import FusedForm, form_of
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options, SolverStats
 from liegrad.solve.problem import Problem
+
+
+@cache
+def _fused() -> Any:
+    """The back end's module. It loads LLVM, so it is imported when it is first needed."""
+    return import_module("liegrad.solve.backends.fused")
 
 
 class Choice:
@@ -33,7 +41,7 @@ class Choice:
             raise refusal(obstacle)
         if options.backend not in ("auto", "fused"):
             self.reason = f"backend={options.backend!r} was asked for."
-        elif not self.samples or len(inputs.t) == 1:
+        elif not self.samples or inputs.t.shape[0] == 1:
             self.reason = "There are no samples or no steps."
         elif obstacle := _obstacle_to_sweeps(options) or obstacle_to_kernel([inputs.controls, *inputs.state]):
             self._decline(obstacle, of_field=False)
@@ -93,15 +101,14 @@ class Choice:
         options, (t, controls, *_) = self.options, self.inputs
         needs = [x is not None and x.requires_grad for x in (t, controls, *self.inputs.state, *tensors)]
         wanted = (needs[0], needs[1]) if any(needs) and recording_graphs() else None
-        method = options.group, options.tableau, options.retraction, wanted
-        self._account = account((key, *method))
+        self._account = account((key, options.method, wanted))
         grid = Grid.fixed(t, None if options.adaptive else options.step_size)
 
         def lower(t: Tensor, u: Tensor | None, *state: Tensor) -> Any:
-            from liegrad.solve.backends.routines import Method, Routines  # LLVM is loaded when it is first needed
-
             given = [*tensors, *(t.new_tensor(x) for x in numbers)]
-            return Routines(Method(*method), field, given, t, u, state)
+            return _fused().Routines(
+                _fused().Method(options.group, options.tableau, options.retraction, wanted), field, given, t, u, state
+            )
 
         routines = self._account.outcome
         if routines is None:
@@ -110,10 +117,8 @@ class Choice:
             routines = self._account.lowered(lambda: lower(*arguments), evaluations, self.samples, at_once)
         if isinstance(routines, str):
             return None if isinstance(key, tuple) else self._decline(routines)  # type: ignore[func-returns-value]
-        from liegrad.solve.backends.fused import FusedProblem
-
         field_or_none, grid_or_none = field if wanted else None, None if options.adaptive else grid
-        return FusedProblem(options, field_or_none, grid_or_none, routines, numbers, self.samples), tensors
+        return _fused().FusedProblem(options, field_or_none, grid_or_none, routines, numbers, self.samples), tensors
 
     def conclude(self, stats: SolverStats) -> None:
         """After a solve that did not run fused: count its work towards lowering, and say why it did not."""

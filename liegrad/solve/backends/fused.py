@@ -1,6 +1,7 @@
 """The fused back end: a whole range of steps, or its adjoint, in one call of the kernel."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,21 +9,38 @@ import torch
 from torch import Tensor
 
 from liegrad.fused.machine import Machine
-from liegrad.fused.program import ZEROS, Array, Memory, Program, at_precision, schedule
+from liegrad.fused.program import ZEROS, Array, Memory, Program, Schedule, array_of, at_precision, new_tape
 from liegrad.solve.adaptive import Controller
-from liegrad.solve.backends.routines import OUTPUT, RENORMALIZES, Routines
+from liegrad.solve.backends.routines import Method, Routines
 from liegrad.solve.engine import Engine, Evaluate, Field, Gradients, Inputs, Plan
+from liegrad.solve.failures import check_on_group
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options
 from liegrad.solve.problem import Problem
 from liegrad.solve.step import RENORMALIZE_EVERY, Parts
 
+__all__ = ["FusedProblem", "Method", "Routines"]
+
 # A rollout without a tape goes in calls of this size, which bounds the memory of step sizes and lets Ctrl-C through.
 _SAMPLE_STEPS_A_CALL = 2**20
 
 
+def _new_schedule(grid: Grid, start: int, stop: int, outputs: bool, record: bool) -> Schedule:
+    places = np.arange(stop - start)
+    flags = (start + places + 1) % RENORMALIZE_EVERY == 0, record, outputs and start == 0
+    ends = grid.output[start:stop] if outputs else -1
+    return Schedule.of(places, places + 1, grid.interval[start:stop], ends, *(np.where(x, 0, -1) for x in flags))
+
+
+_short_schedule = lru_cache(maxsize=32)(_new_schedule)
+
+
+def _schedule(grid: Grid, *rest: Any) -> Schedule:
+    return (_short_schedule if grid.plain and len(grid) < 4096 else _new_schedule)(grid, *rest)
+
+
 class FusedEngine:
-    """An `Engine` on the kernel. It has its own copy of the field's tensors."""
+    """An `Engine` on the kernel. It has its own copy of the field's tensors, and writes the first output too."""
 
     def __init__(
         self,
@@ -38,70 +56,59 @@ class FusedEngine:
         self.memory, self.names = Memory(routines.lowering, tensors, samples, numbers), routines.names
         self.learned, self.held = routines.learned, ZEROS
         if controls is not None and controls.numel():
-            self.held = Array.of(at_precision(controls, plan.like.dtype), samples, len(controls))
+            self.held = array_of(at_precision(controls, plan.like.dtype), samples, len(controls))
+        self.blown_up = False
         self._t_bar: Tensor | None = None
         self._controls_bar: Tensor | None = None
 
-    def _steps(self, start: int, stop: int, outputs: bool, record: bool) -> tuple[np.ndarray, dict[str, Array]]:
-        """The schedule of a range of steps, and the arrays that each of them reads."""
-        plan, count, places = self.plan, stop - start, np.arange(stop - start)
-        ends = plan.grid.output[start:stop] if outputs else -1
-        lines = schedule(places, places + 1, plan.grid.interval[start:stop], ends, -1, 0 if record else -1)
-        lines[(-start - 1) % RENORMALIZE_EVERY :: RENORMALIZE_EVERY, RENORMALIZES] = 0
+    def _step_arrays(self, start: int, stop: int) -> dict[str, Array]:
+        plan = self.plan
         clocks = self.samples if plan.t.dim() > 1 else 1
-        arrays = {"u": self.held, "h": Array.of(plan.sizes(start, stop), clocks, count)}
+        arrays = {"u": self.held, "h": array_of(plan.sizes(start, stop), clocks, stop - start)}
         if self.programs.timed:
-            arrays["times"] = Array.of(plan.times(start, stop).movedim(1, -1), clocks, count)
-        return lines, arrays
+            arrays["times"] = array_of(plan.times(start, stop).movedim(1, -1), clocks, stop - start)
+        return arrays
 
     def advance(self, state: Parts, start: int, stop: int, outputs: Parts | None, record: bool) -> tuple[Parts, Any]:
-        programs, samples, dtype = self.programs, self.samples, self.plan.like.dtype
-        end, length = (
-            [x.new_empty(x.shape) for x in state],
-            stop - start if record else max(1, _SAMPLE_STEPS_A_CALL // samples),
-        )
+        programs, samples, plan = self.programs, self.samples, self.plan
+        end = [torch.empty_like(x, memory_format=torch.contiguous_format) for x in state]
+        length = stop - start if record else max(1, _SAMPLE_STEPS_A_CALL // samples)
         for first in range(start, stop, length):
-            lines, arrays = self._steps(first, min(first + length, stop), outputs is not None, record)
-            for name, count, sizes in (
-                ("states", length + 1, programs.state),
-                ("velocities", length, programs.velocities),
-            ):
-                arrays[name] = (
-                    Array.tape(programs.machine, dtype, samples, count, sum(sizes.values())) if record else ZEROS
-                )
-            tape = lines, arrays.copy()
-            for i, name in enumerate(self.names):
-                arrays[name] = Array.of(state[i] if first == start else end[i], samples)
-                arrays[f"{name} end"] = Array.of(end[i], samples)
-                arrays[f"{name} outputs"] = ZEROS if outputs is None else Array.of(outputs[i], samples, len(outputs[i]))
-            programs.forward.run(self.memory, lines, arrays)
+            last = min(first + length, stop)
+            tape = self._step_arrays(first, last)
+            tape["tape"] = (
+                new_tape(programs.machine, plan.like, samples, length + 1, programs.rows) if record else ZEROS
+            )
+            arrays = tape.copy()
+            for i, (name, after, output, _) in enumerate(programs.keys):
+                arrays[after] = array_of(end[i], samples)
+                arrays[name] = array_of(state[i], samples) if first == start else arrays[after]
+                arrays[output] = ZEROS if outputs is None else array_of(outputs[i], samples, outputs[i].shape[0])
+            self.blown_up |= programs.forward.run(
+                self.memory, _schedule(plan.grid, first, last, outputs is not None, record), arrays
+            )
         return end, tape if record else None
 
     def retreat(self, tape: Any, start: int, stop: int, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Tensor:
+        """μ is overwritten."""
         plan, samples, program, count = self.plan, self.samples, self.programs.backward, stop - start
-        lines, arrays, end = (
-            tape[0][::-1].copy(),
-            tape[1].copy(),
-            torch.empty_like(mu, memory_format=torch.contiguous_format),
-        )
-        lines[:, OUTPUT] = plan.grid.output[start:stop][::-1]
-        arrays |= {"mu": Array.of(mu, samples), "mu end": Array.of(end, samples)}
-        for name, x in zip(self.names, cotangents, strict=True):
-            arrays[f"{name} bar"] = ZEROS if x is None else Array.of(x, samples, len(x))
+        arrays = {**tape, "mu": array_of(mu, samples)}
+        for (*_, name), x in zip(self.programs.keys, cotangents, strict=True):
+            arrays[name] = ZEROS if x is None else array_of(x, samples, x.shape[0])
         if "u bar" in program.arrays and self.controls is not None:
             if self._controls_bar is None:
                 self._controls_bar = at_precision(self.controls.new_zeros(self.controls.shape), mu.dtype)
-            arrays["u bar"] = Array.of(self._controls_bar, samples, len(self.controls))
+            arrays["u bar"] = array_of(self._controls_bar, samples, len(self.controls))
         if "h bar" in program.arrays:
             for name, entries in (("h bar", 1), ("times bar", len(plan.tableau.c))):
-                arrays[name] = Array.of(mu.new_empty(count, *mu.shape[:-1], entries), samples, count)
-        program.run(self.memory, lines, arrays)
+                arrays[name] = array_of(mu.new_empty(count, *mu.shape[:-1], entries), samples, count)
+        program.run(self.memory, _schedule(plan.grid, start, stop, True, True).reversed(), arrays)
         if "h bar" in arrays:
-            bars = [arrays[name].owner for name in ("times bar", "h bar")]
+            bars = [arrays[name][-1] for name in ("times bar", "h bar")]
             times_bar, sizes_bar = bars if plan.t.dim() > 1 else (x.view(count, samples, -1).sum(1) for x in bars)
             t_bar = plan.time_gradient(start, stop, times_bar.movedim(-1, 1), sizes_bar.squeeze(-1))
             self._t_bar = t_bar if self._t_bar is None else self._t_bar + t_bar
-        return end
+        return mu
 
     def gradients(self) -> Gradients:
         gathered = Gradients(
@@ -120,16 +127,16 @@ class FusedController(Controller):
 
     def __init__(self, engine: FusedEngine, options: Options) -> None:
         super().__init__(engine.plan, torch.empty, engine.controls, options)
-        self.engine, self._line = engine, schedule(0, 0, 0)
+        self.engine, self._line = engine, Schedule.of(0, 0, 0)
 
     def _call(
         self, program: Program, given: dict[str, Any], times: Tensor, g: Parts, results: dict[str, Tensor]
     ) -> None:
         engine, clocks = self.engine, self.engine.samples if self.plan.t.dim() > 1 else 1
-        arrays = {"times": Array.of(times.movedim(0, -1), clocks), "h": Array.of(given.pop("h"), clocks)}
+        arrays = {"times": array_of(times.movedim(0, -1), clocks), "h": array_of(given.pop("h"), clocks)}
         for name, x in (*zip(engine.names, g, strict=True), *given.items(), *results.items()):
             arrays[name] = (
-                ZEROS if x is None or not x.numel() else Array.of(at_precision(x, times.dtype), engine.samples)
+                ZEROS if x is None or not x.numel() else array_of(at_precision(x, times.dtype), engine.samples)
             )
         program.run(engine.memory, self._line, arrays)
 
@@ -153,6 +160,11 @@ class FusedController(Controller):
         return end, xi.unbind(-2), self.atlas.split(error)
 
 
+def _grafted(value: Tensor, x: Tensor) -> Tensor:
+    """The value that x had, with the derivatives of x."""
+    return value + (x - x.detach()) if x.requires_grad else value
+
+
 class FusedProblem(Problem):
     """A solve on the kernel. Second derivatives go through the field's recording, as on the eager back end."""
 
@@ -168,12 +180,31 @@ class FusedProblem(Problem):
         super().__init__(options, field, grid)
         self.stats.backend, self._routines, self._numbers, self._samples = "fused", routines, numbers, samples
 
-    def _bound(self, tensors: Sequence[Tensor]) -> Evaluate:
-        return torch.empty if self.field is None else super()._bound(tensors)
+    def keep(self, inputs: Inputs) -> tuple[Any, ...]:
+        """The kernel copies the field's tensors itself. A leaf keeps its place in the graph whatever is done to it."""
+        self._tensors = [x if x.grad_fn is None else x.clone() for x in inputs.tensors]
+        return *inputs._replace(tensors=()).copied(), *self._tensors
 
-    def _solve(self, plan: Plan, evaluate: Evaluate, inputs: Inputs, outputs: Parts) -> None:
-        self._kernel = FusedEngine(self._routines, inputs.tensors, self._numbers, self._samples, plan, inputs.controls)
-        super()._solve(plan, evaluate, inputs, outputs)
+    def kept(self, ctx: Any) -> Sequence[Any]:
+        pairs = zip(self._tensors, self._kernel.memory.tensors(), strict=True)
+        return *self._solved_inputs, *(_grafted(value, x) for x, value in pairs)
+
+    def forward(self, inputs: Inputs, evaluate: Evaluate | None = None) -> tuple[Tensor, ...]:
+        t, controls, state, tensors = inputs
+        self._solved, self._solved_inputs = Inputs(t, controls, state), (t, controls, *state)
+        plan = self._plan(inputs)
+        self._kernel = FusedEngine(self._routines, tensors, self._numbers, self._samples, plan, controls)
+        outputs = tuple([x.new_empty((t.shape[0], *x.shape)) for x in state])
+        if self.grid is None:
+            for output, x in zip(outputs, state, strict=True):
+                output[0] = x
+        self._solve(plan, torch.empty, inputs, outputs)
+        if not self._routines.closed_form:  # those stay on the group at any size of step
+            check_on_group(plan, outputs)
+        return outputs
+
+    def _finite(self, state: Parts) -> bool:
+        return not self._kernel.blown_up
 
     def _engine(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None, **backward: Any) -> Engine:
         return self._kernel
@@ -182,5 +213,6 @@ class FusedProblem(Problem):
         return FusedController(self._kernel, self.options)
 
     def _backward_engine(self, inputs: Inputs, needs: Inputs) -> Engine:
-        self._kernel.plan = self._plan(inputs)  # adaptive steps were not known when it was made
+        if self._kernel.plan.grid is not self.grid:  # adaptive steps were not known when it was made
+            self._kernel.plan = self._plan(inputs)
         return self._kernel

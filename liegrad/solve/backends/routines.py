@@ -1,5 +1,6 @@
 """The functions of `step.py` with a field inside, lowered and put together into the kernel's programs."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,8 +21,8 @@ from liegrad.solve.step import Parts, adjoint_step, linearize, step
 from liegrad.solve.tableau import Tableau
 
 # The columns of a schedule. A line is a step: its place in the run and the next place, its interval of t, the output
-# that it ends on, and whether it renormalises and is taped.
-PLACE, NEXT, INTERVAL, OUTPUT, RENORMALIZES, TAPED = range(1, 7)
+# that it ends on, and whether it renormalises, is taped, and starts from the first output.
+PLACE, NEXT, INTERVAL, OUTPUT, RENORMALIZES, TAPED, FIRST_OUTPUT = range(1, 8)
 
 
 class Method(NamedTuple):
@@ -52,6 +53,7 @@ class Routines:
     ) -> None:
         self.method, self.field = method, field
         self.atlas = atlas_of(method.group, method.retraction, method.tableau.order)
+        self.closed_form = all(getattr(chart.group, "closed_form", True) for chart in self.atlas.charts)
         self.learned = [x.requires_grad for x in tensors]
         self.names = [f"g{i}" for i in range(len(state))]
         batch = method.group.batch_shape(method.group.join(state))
@@ -70,6 +72,7 @@ class Routines:
         times = shared(torch.stack([t] * len(tableau.b), -1))
         given = {"times": times, "h": shared(t.new_zeros(*t.shape, 1)), "u": u, **g}
         routines = {"forward": lowering.routine(self._forward, **given), "tidy": lowering.routine(self._tidy, **g)}
+        routines["check"] = lowering.routine(self._check, **g)
         if tableau.embedded is not None:
             routines["field"] = lowering.routine(self._first, **given)
             routines["attempt"] = lowering.routine(self._attempt, first=mu, **given)
@@ -92,6 +95,11 @@ class Routines:
 
     def _tidy(self, tensors: Parts, **g: Tensor) -> Any:
         return self._named([c.group.renormalize(x) for c, x in zip(self.atlas.charts, g.values(), strict=True)]), []
+
+    def _check(self, tensors: Parts, **g: Tensor) -> Any:
+        factors = zip(self.method.group.factors, g.values(), strict=True)
+        largest = torch.stack([x.abs().flatten(-len(factor.shape)).amax(-1) for factor, x in factors], -1).amax(-1)
+        return {"blown up": ~(largest < math.inf)}, []
 
     def _first(self, tensors: Parts, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor) -> Any:
         return {"first": self.field(tensors, None, times[..., 0], u, *g.values())}, []
@@ -145,6 +153,8 @@ class Programs:
         self.sizes = self.routines["forward"].inputs
         self.state = {name: self.sizes[name] for name in owner.names}
         self.velocities = {"xi": len(self.routines["forward"].results["xi"])}
+        self.rows = sum(self.state.values()) + self.velocities["xi"]  # of the tape
+        self.keys = [(name, f"{name} end", f"{name} outputs", f"{name} bar") for name in owner.names]
         self.dim = owner.method.group.dim
 
     def _start(self) -> Assembler:
@@ -171,18 +181,23 @@ class Programs:
     def forward(self) -> Program:
         code = self._start()
         with code.when(TAPED):
-            code.save(self.state, "states", PLACE)
+            code.save(self.state, "tape", PLACE)
+        with code.when(FIRST_OUTPUT):
+            for name in self.state:
+                code.store(name, f"{name} outputs")
         with code.each_line():
             self._load_step(code)
             code.call(self.routines["forward"])
             with code.when(RENORMALIZES):
                 code.call(self.routines["tidy"])
             with code.when(TAPED):
-                code.save(self.state, "states", NEXT)
-                code.save(self.velocities, "velocities", PLACE)
+                code.save(self.state, "tape", NEXT)
+                code.save(self.velocities, "tape", PLACE, first=self.rows - self.velocities["xi"])
             with code.when(OUTPUT):
                 for name in self.state:
                     code.store(name, f"{name} outputs", OUTPUT)
+        code.call(self.routines["check"])
+        code.alarm("blown up")
         return self._finish(code)
 
     @cached_property
@@ -190,21 +205,21 @@ class Programs:
         """Its schedule has the last step first."""
         code, routine = Assembler(self.machine, self.lowering), self.routines["backward"]
         code.load("mu", self.dim, "mu", blank=True)
-        code.save(self.state, "states", NEXT, restore=True)
+        code.save(self.state, "tape", NEXT, restore=True)
         with code.each_line():
             with code.when(OUTPUT):
                 for name, count in self.state.items():
                     code.load(f"{name} bar", count, f"{name} bar", OUTPUT, blank=True)
                 code.call(self.routines["loss"])
-            code.save(self.state, "states", PLACE, restore=True)
-            code.save(self.velocities, "velocities", PLACE, restore=True)
+            code.save(self.state, "tape", PLACE, restore=True)
+            code.save(self.velocities, "tape", PLACE, restore=True, first=self.rows - self.velocities["xi"])
             self._load_step(code)
             code.call(routine)
             for name in routine.results.keys() & {"h bar", "times bar"}:
                 code.store(name, name, PLACE)
             if "u bar" in routine.results:
                 code.store("u bar", "u bar", INTERVAL, add=True)
-        code.store("mu", "mu end")
+        code.store("mu", "mu")
         return code.finish()
 
     @cached_property
