@@ -2,6 +2,9 @@
 
 import ast
 import inspect
+import subprocess
+import sys
+from pathlib import Path
 import warnings
 from contextlib import nullcontext
 
@@ -120,3 +123,49 @@ def test_a_constant_is_plain_and_marked_wherever_it_is_first_used():
         torch.func.vjp(lambda x: x * constant.like(x), x)
     table = constant.like(x)
     assert table._liegrad_constant and not table.is_inference() and torch.func.debug_unwrap(table) is table
+
+
+def private_uses(path, known):
+    """Where a file reaches into PyTorch. A private import inside a function is marked as late."""
+    tree, roots = ast.parse(path.read_bytes()), {"torch"}
+    at_top = set(tree.body)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for alias in node.names:
+                name = f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name
+                if name.split(".")[0] == "torch":
+                    roots.add(alias.asname or alias.name)
+                    if "._" in name:
+                        yield name if node in at_top else f"late {name}"
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__"):
+            owner = ast.unparse(node.value)
+            if owner.split(".")[0] in roots or (node.attr in known and owner != "self"):
+                yield ast.unparse(node)
+        elif isinstance(node, ast.Constant) and node.value in known:  # for getattr and __dict__
+            yield repr(node.value)
+
+
+def test_no_other_module_touches_private_names():
+    package, x = Path(internals.__file__).parent, torch.ones(1, requires_grad=True)
+    examples = x, (2 * x).grad_fn, torch.nn.Module(), torch.nn.modules.module, torch.ops.aten.add.Tensor
+    known = {name for example in examples for name in dir(example) if name[0] == "_" and not name.endswith("__")}
+    found = {}
+    for path in package.rglob("*.py"):
+        name = path.relative_to(package).as_posix()
+        if name != "internals.py" and "/compiled" not in name:  # PyTorch's compiler, loaded only when it is asked for
+            uses = [x for x in private_uses(path, known) if not (name.startswith("program/") and x.startswith("late "))]
+            found |= {name: uses} if uses else {}
+    assert found == {}
+
+
+def test_importing_needs_no_private_name():
+    """Each name goes before liegrad is imported, and after PyTorch has taken what it needs of it."""
+    code = f"""
+import torch
+from torch.autograd import forward_ad
+for path in {[path for path in private_paths() if path not in ("torch._C", "torch._C._functorch", "torch._C._autograd")]}[::-1]:
+    exec("del " + path)
+import liegrad
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
