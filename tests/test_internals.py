@@ -4,9 +4,9 @@ import ast
 import inspect
 import subprocess
 import sys
-from pathlib import Path
 import warnings
 from contextlib import nullcontext
+from pathlib import Path
 
 import pytest
 import torch
@@ -161,10 +161,11 @@ def test_no_other_module_touches_private_names():
 
 def test_importing_needs_no_private_name():
     """Each name goes before liegrad is imported, and after PyTorch has taken what it needs of it."""
+    paths = [path for path in private_paths() if path not in ("torch._C", "torch._C._functorch", "torch._C._autograd")]
     code = f"""
 import torch
 from torch.autograd import forward_ad
-for path in {[path for path in private_paths() if path not in ("torch._C", "torch._C._functorch", "torch._C._autograd")]}[::-1]:
+for path in {paths[::-1]}:
     exec("del " + path)
 import liegrad
 """

@@ -214,9 +214,8 @@ class MatrixGroup(Group):
         """The element h near g for which h⁻¹g − I is orthogonal to the algebra."""
         self._check_element(g)
         h = batchwise(self._locate, g)
-        for _ in range(
-            3
-        ):  # Newton's steps. At the root they leave the value, and make seven orders of derivative exact
+        # Newton's steps. At the root they leave the value, and make seven orders of derivative exact.
+        for _ in range(3):
             offset = self._offset(h, g)
             slope = self._sandwich(eye_like(g), offset + eye_like(g))
             step = matvec(invert(slope), self.vee(offset))

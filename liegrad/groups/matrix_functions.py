@@ -36,12 +36,17 @@ def determinant(x: Tensor) -> Tensor:
         return torch.linalg.det(x)
     # PyTorch's own is wrong in forward over forward mode. In the basis of its QR factor, x needs no pivoting.
     q = torch.linalg.qr(x.detach()).Q
-    total, rest = torch.linalg.det(q), q.mH @ x
-    for _ in range(x.shape[-1]):
+    return torch.linalg.det(q) * unpivoted_determinant(q.mH @ x)
+
+
+def unpivoted_determinant(x: Tensor) -> Tensor:
+    """det x in plain arithmetic, for matrices near a triangular one."""
+    total, rest = torch.ones_like(x[..., 0, 0]), x
+    for _ in range(x.shape[-1] - 1):
         pivot = rest[..., :1, :1]
         total = total * pivot[..., 0, 0]
         rest = rest[..., 1:, 1:] - rest[..., 1:, :1] * rest[..., :1, 1:] / torch.where(pivot == 0, 1, pivot)
-    return total
+    return total * rest[..., 0, 0]
 
 
 def invert(x: Tensor) -> Tensor:

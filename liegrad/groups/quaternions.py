@@ -39,10 +39,15 @@ def from_quaternion(q: Tensor, *, order: Order) -> Tensor:
     """Rotations `(*batch, 3, 3)` from quaternions `(*batch, 4)` of any sign and any length but zero."""
     if q.shape[-1:] != (4,):
         raise ValueError(f"Quaternions must have shape (*batch, 4), got {tuple(q.shape)}.")
+    if not (torch.compiler.is_compiling() or exporting()) and (values((q * q).sum(-1)) == 0).any():
+        raise ValueError("A quaternion of length zero is no rotation. Remove or replace those samples.")
+    return rotation_of(q, order=order)
+
+
+def rotation_of(q: Tensor, *, order: Order) -> Tensor:
+    """`from_quaternion` without its checks."""
     q = q.roll(-_shift(order), -1)
     square = (q * q).sum(-1, keepdim=True)
-    if not (torch.compiler.is_compiling() or exporting()) and (values(square) == 0).any():
-        raise ValueError("A quaternion of length zero is no rotation. Remove or replace those samples.")
     outer = (q.unsqueeze(-1) * q.unsqueeze(-2)).flatten(-2) / square
     return (outer @ _TO_MATRIX.like(outer)).unflatten(-1, (3, 3))
 

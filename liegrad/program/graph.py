@@ -32,6 +32,8 @@ _RELATIONS = ("lt", "le", "eq", "ne")
 _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     name: getattr(operator, name) for name in ("neg", "abs", "add", "sub", "mul", *_RELATIONS)
 }
+_TIMES = ("t", "times")
+_ROUNDED_ONCE = frozenset(("add", "sub", "mul", "div", "neg", "abs", "min", "max", "where", "floor", "sub_mul"))
 _MOST_WORK = 1_500_000  # operands of all nodes, which bounds the time that lowering takes
 _LONG_SUM = 32
 
@@ -78,6 +80,7 @@ class Graph:
         self.totals: list[Total] = []
         self._known: dict[Any, int] = {}
         self._values: dict[int, float] = {}
+        self._clocks: set[int] = set()
         self._round = self._work = 0
         self._next_total = TOTAL
         for value in (0.0, 1.0, -1.0):
@@ -113,7 +116,9 @@ class Graph:
 
     def inputs(self, name: Any, count: int) -> Nodes:
         self._begin(count)
-        return np.array([self._node("input", name, i) for i in range(count)], np.int64)
+        nodes = [self._node("input", name, i) for i in range(count)]
+        self._clocks.update(nodes if name in _TIMES else ())
+        return np.array(nodes, np.int64)
 
     def arguments(self, node: int) -> Sequence[int]:
         """The nodes that this one is computed from, apart from a layer's weights."""
@@ -152,6 +157,12 @@ class Graph:
 
     def _folded(self, name: str, *x: int) -> int:
         """The node for an operation. It makes at most one besides constants, so that a round stays flat."""
+        if name in _ROUNDED_ONCE and not self._clocks.isdisjoint(x):
+            # Times fall exactly on the jumps of `floor(t / 0.1)`, so their arithmetic must round as PyTorch's does.
+            node = None if name == "div" and x[0] != ZERO else self._simpler(name, *x)
+            node = self._node(name, *x) if node is None else node
+            self._clocks.update(() if node in self._values or node in x else [node])
+            return node
         values = self._values
         if x[0] in values or x[-1] in values or name in ("where", "neg"):
             simpler = self._simpler(name, *x)

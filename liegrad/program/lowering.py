@@ -17,8 +17,9 @@ from torch import Tensor
 from liegrad.program.errors import MixesSamples, TooLarge, Varies
 from liegrad.program.graph import SHARED, ZERO, Graph, Nodes
 from liegrad.program.shadows import Shadows
+from liegrad.program.substitution import Substitution
 from liegrad.program.totals import Outer, Rows, summands
-from liegrad.program.tracer import Substitution, Tracer
+from liegrad.program.tracer import Tracer
 from liegrad.program.values import Complex
 
 Result = TypeVar("Result")
@@ -114,7 +115,7 @@ class Lowering:
                 sizes[name] = _count(given) // (self.samples if batched else 1)
                 shadows.declare(given, graph.inputs(name, sizes[name]), sizes[name] if batched else None)
         try:
-            with torch.no_grad(), Substitution(), Tracer(shadows, self.dtype, lazy).mode:
+            with torch.no_grad(), Substitution(shadows), Tracer(shadows, self.dtype, lazy).mode:
                 results, gradients = function(tensors, **arguments)
                 found = {name: self._result(shadows, x) for name, x in results.items() if x is not None}
                 own = [(i, self._own(shadows, x, self.contexts[i])) for i, x in gradients if i in self.contexts]

@@ -160,7 +160,7 @@ def _record(
     escape = log.escape or selection.escape
     if log.has_alias_of(selection.dependent):
         escape = escape or "it makes a tensor from another's memory, as Variable, Parameter and from_numpy do"
-    tensors, constants = _taken(log, selection, wanted, not inline and not transforming)
+    tensors, constants = _taken(log, selection, wanted, not inline and not transforming, like.shape[:1])
     if wanted and selection.computed:
         Copies().give_to(nodes_since(tensors, log.first_node))
     for kind in {*map(type, tensors)} - {Tensor, nn.Parameter}:
@@ -206,7 +206,7 @@ def _own(x: Tensor, connected: bool, track: bool) -> Tensor:
 
 
 def _taken(
-    log: Log, selection: Selection, wanted: bool, by_value: bool
+    log: Log, selection: Selection, wanted: bool, by_value: bool, batch: torch.Size
 ) -> tuple[tuple[Tensor, ...], tuple[tuple[int, Any], ...]]:
     """The recording's tensors, and the places and contents of its constants."""
     tensors, constants = [], []
@@ -214,14 +214,14 @@ def _taken(
         x = log.unwritten[i] if i in log.unwritten and i in selection.copied else log.values[i]
         if x.requires_grad:
             tensors.append(x if wanted and i not in selection.constant else x.detach())
-        elif by_value and (contents := _contents(x, i in selection.tabular, i in selection.literal)):
+        elif by_value and (contents := _contents(x, i in selection.tabular, i in selection.literal, batch)):
             constants.append((place, contents))
         else:
             tensors.append(x)
     return tuple(tensors), tuple(constants)
 
 
-def _contents(x: Tensor, tabular: bool, literal: bool) -> Hashable:
+def _contents(x: Tensor, tabular: bool, literal: bool, batch: torch.Size) -> Hashable:
     """The value of a tensor that is part of the function, or None for one that is its argument."""
     dtype = x.dtype
     index = not dtype.is_floating_point and not dtype.is_complex and x.numel() <= _LONGEST_INDEX
@@ -230,6 +230,8 @@ def _contents(x: Tensor, tabular: bool, literal: bool) -> Hashable:
     if type(x) is not Tensor or x.layout is not torch.strided or x.is_meta:
         return None
     array = x.numpy(force=True)
+    if index and not (tabular or literal) and x.shape[:1] == batch and array.ravel().tolist() != [*range(len(array))]:
+        return None  # a label or a mask for each sample, which the next batch has others of
     if not (tabular or index or (array * array * array == array).all()):
         return None
     return x.device, array.dtype, array.shape, array.tobytes()

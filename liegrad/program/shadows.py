@@ -45,6 +45,7 @@ class Shadows:
     def __init__(self, graph: Graph, batch: int) -> None:
         self.graph, self.batch = graph, batch
         self._shadows: dict[int, _Shadow] = {}
+        self._frozen: dict[int, Tensor] = {}
 
     def has(self, x: Tensor) -> bool:
         return bool(x.numel()) and _address(x) in self._shadows
@@ -52,6 +53,10 @@ class Shadows:
     def declare(self, x: Tensor, nodes: Nodes | None, inner: int | None = None) -> None:
         """Give nodes to a tensor that fills a storage of its own."""
         self._shadows[_address(x)] = _Shadow(x, nodes, inner)
+
+    def freeze(self, *tensors: Tensor) -> None:
+        """Refuse later writes to tensors that PyTorch would have let share their memory."""
+        self._frozen |= {_address(x): x for x in tensors}
 
     def read(self, x: Tensor) -> Any:
         """The `Value` or `Complex` that x holds now."""
@@ -82,6 +87,8 @@ class Shadows:
         """Put a value into x. Unless x is `fresh`, the rest of its storage keeps what it has."""
         if not x.numel():
             return
+        if not fresh and _address(x) in self._frozen:
+            raise Unlowerable("writes in place to a tensor that it has indexed with a computed number. Clone it first")
         parts = self._signed(x, aligned([real(value), imag(value)][: _parts(x)]))
         model = parts[0]
         factors = (1,) * (x.dim() - model.ndim) + model.factors

@@ -6,11 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from liegrad import internals
 from liegrad.program.errors import Unlowerable
-from liegrad.program.rules import COMPOSITES, RULES, SUBSTITUTES
+from liegrad.program.rules import COMPOSITES, RULES
 from liegrad.program.shadows import Shadows
 from liegrad.program.values import Complex, Value, apply, matmul
 
@@ -28,16 +27,13 @@ def _tensors(x: Any) -> Iterator[Tensor]:
             yield from _tensors(item)
 
 
+def _is_whole(x: Tensor) -> bool:
+    return not (x.is_floating_point() or x.is_complex())
+
+
 @cache
 def _is_shorthand(func: Any) -> bool:
     return bool(func.has_kernel_for_dispatch_key(torch.DispatchKey.CompositeImplicitAutograd))
-
-
-class Substitution(TorchFunctionMode):
-    """Swaps the few functions whose own derivatives go through factorisations."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return SUBSTITUTES.get(func, func)(*args, **(kwargs or {}))
 
 
 class Tracer:
@@ -79,7 +75,7 @@ class Tracer:
         results = result if isinstance(result, tuple | list) else [result]
         for x, value in zip(results, values if isinstance(values, tuple | list) else [values], strict=True):
             if x is not None:
-                self._write(x, value, fresh=target is None)
+                self._write(x, value, fresh=target is None, whole=name == "_to_copy" and _is_whole(args[0]))
         return result
 
     def _lowered(self, func: Any, name: str, args: Any, options: dict[str, Any]) -> Any:
@@ -109,14 +105,14 @@ class Tracer:
             return self.shadows.read(x)
         return [self._read(item) for item in x] if isinstance(x, list | tuple) else x
 
-    def _write(self, x: Tensor, value: Any, fresh: bool) -> None:
+    def _write(self, x: Tensor, value: Any, fresh: bool, whole: bool = False) -> None:
         if value is None:
             return self.shadows.declare(x, None) if x.numel() else None
         if x.dtype == torch.bool:
             value = apply("ne", abs(value) if isinstance(value, Complex) else value, 0)
-        elif not (x.is_floating_point() or x.is_complex()):
+        elif _is_whole(x):
             value = RULES["trunc"](value)
-        elif x.dtype.to_real() != self.dtype:
+        elif x.dtype.to_real() != self.dtype and not (whole and x.dtype.itemsize >= 4):  # as in `mask.float()`
             raise Unlowerable(f"computes in {x.dtype}, while the state is {self.dtype}. Convert its tensors with .to()")
         self.shadows.write(x, value, fresh)
 

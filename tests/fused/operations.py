@@ -91,6 +91,23 @@ def masked(x):
     return y
 
 
+def level(x, count):
+    """A whole number below `count` for each entry."""
+    return (x.sigmoid() * count).long().clamp_max(count - 1)
+
+
+def own_row(x):
+    """Each sample writes to, and reads from, a place of its own."""
+    flat = x.reshape(-1, x.shape[-1])
+    samples, y = torch.arange(len(flat)), flat.sin()
+    y[samples, flat.argmin(-1)] = flat[samples, flat.argmax(-1)]
+    return y
+
+
+def images(m, x):
+    return m(tokens(x).reshape(-1, 1, 3, 4))
+
+
 def without_gradient(x, p):
     with torch.no_grad():
         scale = (x * p).cos()
@@ -226,6 +243,8 @@ PRODUCTS = {
     "solve with pivots": op(lambda x: linalg.solve(regular(x, 4).flip(-1), matrix(x, 4)), least=16),
     "inverse": op(lambda x: linalg.inv(regular(x)) + regular(x).mT.inverse(), least=9),
     "det": op(lambda x: linalg.det(matrix(x, 2)) + linalg.det(regular(x)) / 50 + regular(x).logdet(), least=9),
+    "det of 5 by 5": op(lambda x: regular(x, 5).logdet(), least=25),
+    "cdist": op(lambda x, p: torch.cdist(tokens(x), p), "n4", least=12),
     "cholesky": op(lambda x: torch.cholesky_solve(matrix(x), linalg.cholesky(positive_definite(x))), least=9),
     "triangular": op(lambda x: linalg.solve_triangular(regular(x).triu(), matrix(x), upper=True), least=9),
     "matrix_exp": op(lambda x: linalg.matrix_exp(torch.stack([matrix(x).sin(), matrix(x).cos()], -3)), least=9),
@@ -255,6 +274,37 @@ ARRANGEMENTS = {
     "index_add": op(lambda x: torch.zeros_like(x).index_add_(-1, torch.tensor([0, 0]), x[..., :2])),
 }
 
+LOOKUPS = {
+    "table": op(lambda x, p: p[level(x[..., 0], 4)] + p[-1 - level(x[..., 1], 4)], "4n"),
+    "table with two indices": op(lambda x, p: p[level(x, 3), :, level(-x.sin(), 2)], "322"),
+    "Embedding": module(lambda w, n: nn.Embedding(5, 2), lambda m, x: m(level(x, 5))),
+    "index_select at the largest": op(lambda x, p: p.index_select(1, x.argmax(-1).reshape(-1)).T, "3w"),
+    "each sample's own place": op(own_row),
+    "interpolation": op(lambda x, p: x * p[torch.searchsorted(torch.linspace(-1, 1, 4).to(x), x.detach())], "5"),
+    "bucketize": op(lambda x: x * torch.bucketize(x.detach(), x.new_tensor([-0.5, 0.2]), right=True)),
+    "mask in float32": op(lambda x: x * (x > 0.1).float()),
+    "order": op(lambda x, p: x.sort(-1).values * p + x.median(-1, keepdim=True).values + torch.fmax(x, p), "w"),
+}
+
+WINDOWS = {
+    "Conv1d": module(
+        lambda w, n: nn.Conv1d(3, n, 2, stride=2, padding=1), lambda m, x: m(tokens(x).reshape(-1, 3, 4)), least=12
+    ),
+    "circular Conv1d": module(
+        lambda w, n: nn.Conv1d(3, 3, 3, padding=1, groups=3, padding_mode="circular", bias=False),
+        lambda m, x: m(tokens(x).reshape(-1, 3, 4)),
+        least=12,
+    ),
+    "Conv2d": module(lambda w, n: nn.Conv2d(1, 2, (3, 2), padding="same", dilation=(1, 2)), images, least=12),
+    "AvgPool2d": module(lambda w, n: nn.AvgPool2d(2, 1), images, least=12),
+    "MaxPool2d": module(lambda w, n: nn.MaxPool2d(2, padding=1), images, least=12),
+    "ReflectionPad2d": module(lambda w, n: nn.ReflectionPad2d((1, 2, 0, 1)), images, least=12),
+    "InstanceNorm2d": module(lambda w, n: nn.InstanceNorm2d(1, affine=True), images, least=12),
+    "LSTM": module(
+        lambda w, n: nn.LSTM(4, 3, batch_first=True), lambda m, x: m(tokens(x).reshape(-1, 3, 4))[0], least=12
+    ),
+}
+
 GRADIENTS = {
     **{f"slope through {k.__name__}": potential(k()) for k in (nn.Tanh, nn.SiLU, nn.GELU, nn.Softplus, nn.ELU)},
     "slope through layer norm": module(
@@ -274,5 +324,5 @@ GROUP_METHODS = {
     "from_parts": op(lambda x, p: SE3().inverse(SE3().from_parts(SO3().exp(x[..., :3]), p)), "3", least=3),
 }
 
-KINDS = [LAYERS, ELEMENTWISE, REDUCTIONS, PRODUCTS, ARRANGEMENTS, GRADIENTS, GROUP_METHODS]
+KINDS = [LAYERS, ELEMENTWISE, REDUCTIONS, PRODUCTS, ARRANGEMENTS, LOOKUPS, WINDOWS, GRADIENTS, GROUP_METHODS]
 OPERATIONS = {name: operation for kind in KINDS for name, operation in kind.items()}

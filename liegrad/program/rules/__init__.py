@@ -4,8 +4,8 @@
 entries. `SUBSTITUTES` replace a function above autograd, and so its derivative too.
 """
 
-from liegrad.program.rules import arrangement, elementwise, matrices, network, reductions
+from liegrad.program.rules import arrangement, elementwise, matrices, network, reductions, windows
 
 RULES = elementwise.RULES | reductions.RULES | arrangement.RULES | matrices.RULES | network.RULES
 COMPOSITES = arrangement.COMPOSITES | matrices.COMPOSITES
-SUBSTITUTES = matrices.SUBSTITUTES
+SUBSTITUTES = matrices.SUBSTITUTES | windows.SUBSTITUTES

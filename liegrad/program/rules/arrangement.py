@@ -1,5 +1,6 @@
 """Operations that move entries, and their transposes. Views need no rule."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +11,8 @@ from torch import Tensor
 from liegrad.program.errors import MixesSamples, Unlowerable
 from liegrad.program.graph import ZERO
 from liegrad.program.rules.elementwise import equal
-from liegrad.program.values import Complex, Value, aligned, where
+from liegrad.program.rules.lookups import Lookup, searchsorted
+from liegrad.program.values import Complex, Value, where
 
 
 def _partwise(rule: Callable[..., Value]) -> Callable[..., Any]:
@@ -25,11 +27,12 @@ def _partwise(rule: Callable[..., Value]) -> Callable[..., Any]:
     return either
 
 
+def _known(indices: Sequence[Value | None]) -> bool:
+    return all(index is None or index.graph.values(index.nodes) is not None for index in indices)
+
+
 def _whole_numbers(index: Value) -> np.ndarray:
-    values = index.graph.values(index.nodes)
-    if values is None:
-        raise Unlowerable("indexes with a tensor that is computed or changes. Use gather, or torch.where for a mask")
-    return values.astype(np.int64)
+    return np.asarray(index.graph.values(index.nodes)).astype(np.int64)
 
 
 def _numbered(indices: Sequence[Value | None]) -> list[Value | None]:
@@ -51,16 +54,22 @@ def _selection(x: Value, indices: Sequence[Value | None]) -> Value:
 
 
 def _index(x: Value, indices: Sequence[Value | None]) -> Value:
+    if not _known(indices):
+        return Lookup(x, indices).read()
     places = _selection(x, _numbered(indices))
     return places.holding(x.nodes.ravel()[places.nodes])
 
 
 def _index_put(x: Value, indices: Any, source: Value, accumulate: bool = False, unsafe: bool = False) -> Value:
-    if len(indices) == 1 and indices[0].truth and not source.ndim:  # x[mask] = number
-        mask = indices[0]
-        while mask.ndim < x.ndim:
+    while indices[-1] is None:
+        indices = indices[:-1]
+    *skipped, mask = indices
+    if mask.truth and all(index is None for index in skipped) and not source.ndim:  # x[..., mask] = number
+        while mask.ndim < x.ndim - len(skipped):
             mask = mask.unsqueeze(-1)
         return where(mask, x + source if accumulate else source, x)
+    if not _known(indices):
+        return Lookup(x, indices).written(source, accumulate)
     indices = _numbered(indices)
     if source.batched and not x.batched:  # the batch lies on axes that are not indexed, before or after those that are
         given, rank = [i for i, index in enumerate(indices) if index is not None], _selection(x, indices).ndim
@@ -94,7 +103,7 @@ def _cut_to(x: Value, shape: Sequence[int], dim: int) -> Value:
 
 def _gather(x: Value, dim: int, index: Value, sparse_grad: bool = False) -> Value:
     first, *rest = _cut_to(x, index.shape, dim).entries(dim)
-    result = aligned([first, index], broadcast=True)[0]
+    result = where(equal(index, 0), first, math.nan)  # out of range, where PyTorch raises an error
     for i, entry in enumerate(rest, 1):
         result = where(equal(index, i), entry, result)
     return result
@@ -138,7 +147,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "index_add": _partwise(lambda x, dim, index, y, alpha=1: _index_put(x, _along(x, dim, index), y * alpha, True)),
     "index_copy": _partwise(lambda x, dim, index, y: _index_put(x, _along(x, dim, index), y)),
     "index": _partwise(_index),
-    **dict.fromkeys(("index_put", "_index_put_impl"), _partwise(_index_put)),
+    **dict.fromkeys(("index_put", "_index_put_impl", "_unsafe_index_put"), _partwise(_index_put)),
+    "searchsorted": searchsorted,
+    "bucketize": lambda x, edges, **options: searchsorted(edges, x, **options),
     "flip": _flip,
     "tril": _triangle(np.tril),
     "triu": _triangle(np.triu),

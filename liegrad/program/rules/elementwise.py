@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from liegrad.program.errors import Unlowerable
-from liegrad.program.values import Complex, Value, apply, imag, real, where
+from liegrad.program.values import Complex, Value, aligned, apply, imag, real, where
 
 
 def sqrt(x: Value) -> Value:
@@ -65,8 +65,22 @@ def _ratio(a: Any, b: Any) -> Value:
     return where(equal(whole * b, a), whole, ratio)
 
 
+def _fmod(a: Any, b: Any) -> Value:
+    """Exact, as C's is: one fused operation gives the rest, which shows whether the quotient was rounded too far."""
+    a, b = aligned([a, b])
+    size, unit = abs(a), abs(b)
+    rest = apply("sub_mul", (size / unit).apply("floor"), unit, size)
+    rest = where(rest < 0, rest + unit, where(rest >= unit, rest - unit, rest))
+    return where(a < 0, -rest, rest)
+
+
+def _remainder(a: Any, b: Any) -> Value:
+    rest = _fmod(a, b)
+    return where(sign(rest) * b < 0, rest + b, rest)
+
+
 def _floor_divide(a: Any, b: Any) -> Value:
-    return _ratio(a, b).apply("floor")
+    return ((a - _remainder(a, b)) / b).apply("round")
 
 
 def power(x: Any, exponent: Any) -> Any:
@@ -158,8 +172,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "mul": lambda a, b: a * b,
     "div": _divide,
     "floor_divide": _floor_divide,
-    "remainder": lambda a, b: a - _floor_divide(a, b) * b,
-    "fmod": lambda a, b: a - _trunc(_ratio(a, b)) * b,
+    "remainder": _remainder,
+    "fmod": _fmod,
     "reciprocal": lambda x: 1 / x,
     "addcmul": lambda x, a, b, value=1: x + (a * value) * b,
     "addcdiv": lambda x, a, b, value=1: x + (a / b) * value,
@@ -193,6 +207,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "copysign": lambda x, like: _copysign(x, x.like(like)),
     "maximum": partial(apply, "max"),
     "minimum": partial(apply, "min"),
+    "fmax": lambda a, b: where(equal(b, b), where(a >= b, a, b), a),
+    "fmin": lambda a, b: where(equal(b, b), where(a <= b, a, b), a),
+    "signbit": lambda x: apply("min", x, 1 / x) < 0,
     "clamp": clamp,
     "clamp_min": clamp,
     "clamp_max": lambda x, high: clamp(x, None, high),

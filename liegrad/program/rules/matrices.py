@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from liegrad.groups.matrix_functions import unpivoted_determinant
+from liegrad.groups.quaternions import from_quaternion, rotation_of
 from liegrad.program.rules.elementwise import clamp, exp, log, sqrt
 from liegrad.program.values import Complex, Value, aligned, concatenate, matmul, where
 
@@ -135,10 +137,12 @@ def _solve(A: Tensor, B: Tensor, *, left: bool = True, check_errors: bool = Fals
 
 
 def _determinant(a: Tensor) -> Tensor:
-    """By minors where it is to be differentiated, since that also holds for singular matrices."""
+    """By minors where it is small and to be differentiated, since that also holds for singular matrices."""
     n = a.shape[-1]
-    if n > 4 or not (a.requires_grad and torch.is_grad_enabled()):
+    if not (a.requires_grad and torch.is_grad_enabled()):
         return torch.linalg.det(a)
+    if n > 4:  # det a = det a₀ · det(a₀⁻¹ a), and near the identity elimination needs no pivots
+        return torch.linalg.det(a.detach()) * unpivoted_determinant(torch.linalg.inv_ex(a.detach()).inverse @ a)
     if n == 3:
         return (torch.linalg.cross(a[..., 0, :], a[..., 1, :]) * a[..., 2, :]).sum(-1)
     minors = (a[..., 1:, [j for j in range(n) if j != i]] for i in range(n))
@@ -156,8 +160,14 @@ def _bilinear(input1: Tensor, input2: Tensor, weight: Tensor, bias: Tensor | Non
     )
 
 
+def _distances(x1: Tensor, x2: Tensor, p: float = 2, compute_mode: Any = None) -> Tensor:
+    return torch.linalg.vector_norm(x1.unsqueeze(-2) - x2.unsqueeze(-3), p, -1)
+
+
 SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     torch.bilinear: _bilinear,
+    torch.cdist: _distances,
+    from_quaternion: rotation_of,  # one of length zero gives NaN
     torch.linalg.solve: _solve,
     torch.linalg.solve_ex: lambda *args, **options: _RESULTS.linalg_solve_ex(
         (_solve(*args, **options), torch.zeros((), dtype=torch.int32))

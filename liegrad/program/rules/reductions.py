@@ -6,6 +6,7 @@ from functools import reduce
 from itertools import accumulate
 from typing import Any
 
+from liegrad.program.errors import Unlowerable
 from liegrad.program.rules.elementwise import equal, exp, log, power, sqrt
 from liegrad.program.values import Complex, Value, apply, concatenate, where
 
@@ -102,6 +103,14 @@ def _sort(x: Value, dim: int = -1, descending: bool = False, stable: bool | None
     return [concatenate(column, dim) for column in zip(*entries, strict=True)]
 
 
+def _median(x: Value, dim: int | None = None, keepdim: bool = False) -> list[Value]:
+    """The lower of the two middle entries."""
+    if dim is None:
+        raise Unlowerable("takes the median of a whole tensor. Name the axis")
+    found = [y.take((x.shape[dim] - 1) // 2, dim) for y in _sort(x, dim)]
+    return found if keepdim else [y.squeeze(dim) for y in found]
+
+
 RULES: dict[str, Callable[..., Any]] = {
     "sum": _reduction(lambda x, dims: x.sum(dims)),
     "mean": _reduction(mean),
@@ -124,5 +133,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "cumsum": _running(lambda a, b: a + b),
     "cumprod": _running(lambda a, b: a * b),
     "sort": _sort,
+    "median": _median,
     "topk": lambda x, k, dim=-1, largest=True, ordered=True: [y.take(slice(k), dim) for y in _sort(x, dim, largest)],
 }
