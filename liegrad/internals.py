@@ -333,28 +333,41 @@ def assert_in_graph(condition: Tensor, message: str) -> None:
     torch._assert_async(condition, message)
 
 
-def _sees_tensor_hook(hooked: Callable[[Tensor], bool]) -> bool:
-    x = _sample().requires_grad_()
-    return not hooked(x) and x.register_hook(lambda grad: None) is not None and hooked(x)
+def _lists_members(tables: Callable[[nn.Module], Any]) -> bool:
+    module, weight, buffer, child = nn.Module(), nn.Parameter(_sample()), _sample(), nn.Module()
+    module.weight, module.child = weight, child
+    module.register_buffer("buffer", buffer)
+    return [[*map(id, table.values())] for table in tables(module)] == [[id(weight)], [id(buffer)], [id(child)]]
 
 
-@_interface(_sees_tensor_hook, lambda x: True)
-def has_gradient_hooks(x: Tensor) -> bool:
-    """Whether `register_hook` has been used on x."""
-    return bool(x._backward_hooks)
+def _named_members(module: nn.Module) -> tuple[dict[str, Any], ...]:
+    members = module.named_parameters(recurse=False), module.named_buffers(recurse=False), module.named_children()
+    return tuple(map(dict, members))
 
 
-def _sees_module_hooks(hooked: Callable[[nn.Module], bool]) -> bool:
-    plain, before, after = nn.Module(), nn.Module(), nn.Module()
-    before.register_forward_pre_hook(lambda *_: None)
-    after.register_forward_hook(lambda *_: None)
-    return not hooked(plain) and hooked(before) and hooked(after)
+@_interface(_lists_members, _named_members)
+def module_tables(module: nn.Module) -> tuple[dict[str, Any], ...]:
+    """The module's own parameters, buffers and children by name, in the dicts that it keeps them in."""
+    return module._parameters, module._buffers, module._modules
 
 
-@_interface(_sees_module_hooks, lambda module: True)
-def has_forward_hooks(module: nn.Module) -> bool:
-    """Whether the module has hooks of its own that run before or after its `forward`."""
-    return bool(module._forward_hooks or module._forward_pre_hooks)
+def _lists_hooks(tables: Callable[[nn.Module], Any]) -> bool:
+    module, hooks = nn.Module(), [lambda *_: None for _ in range(4)]
+    for kind, hook in zip(("forward_pre", "forward", "full_backward_pre", "full_backward"), hooks, strict=True):
+        getattr(module, f"register_{kind}_hook")(hook)
+    return [[*table.values()] for table in tables(module)] == [[hook] for hook in hooks]
+
+
+@_interface(_lists_hooks, lambda module: ({0: iter(())},) * 4)  # an iterator stands for what cannot be looked into
+def hook_tables(module: nn.Module) -> tuple[dict[int, Any], ...]:
+    """The module's own hooks: those before and after its forward, then those before and after its backward."""
+    return module._forward_pre_hooks, module._forward_hooks, module._backward_pre_hooks, module._backward_hooks
+
+
+@_interface(lambda f: isinstance(f(), bool), lambda: True)  # a trial hook would fix the kind of all later ones
+def has_global_backward_hooks() -> bool:
+    """Whether any hook runs before or after the backward of every module."""
+    return len(nn.modules.module._global_backward_pre_hooks) + len(nn.modules.module._global_backward_hooks) > 0
 
 
 def _lists_global_hooks(hooks: Callable[[], list[Any]]) -> bool:
@@ -362,10 +375,16 @@ def _lists_global_hooks(hooks: Callable[[], list[Any]]) -> bool:
         return hook in hooks()
 
 
-@_interface(_lists_global_hooks, lambda: [iter(())])  # an iterator stands for what cannot be looked into
+@_interface(_lists_global_hooks, lambda: [iter(())])
 def global_forward_hooks() -> list[Any]:
     """The hooks that run before or after the `forward` of every module."""
     return [*nn.modules.module._global_forward_pre_hooks.values(), *nn.modules.module._global_forward_hooks.values()]
+
+
+@_interface(lambda f: isinstance(f(), str), lambda: None)
+def extension_file() -> str | None:
+    """The shared library through which Python reaches PyTorch, and so its OpenMP runtime."""
+    return torch._C.__file__
 
 
 # Recording a call

@@ -12,16 +12,16 @@ import pytest
 import torch
 from torch.func import jacfwd, jacrev
 
-from liegrad import SO, SO3, Product, Rn, hamiltonian_flow, internals, odeint
+from liegrad import SO, SO3, MLPField, Product, Rn, hamiltonian_flow, internals, odeint
 from liegrad.groups.constants import Constant
 
 
 def private_paths():
-    """Each dotted name in the module that starts at PyTorch and ends in a private part or below one."""
+    """Each dotted name in the module that starts at PyTorch and ends in a private part or a function below one."""
     attributes = [node for node in ast.walk(ast.parse(inspect.getsource(internals))) if isinstance(node, ast.Attribute)]
     names = {ast.unparse(node) for node in attributes}
-    names = {name for name in names if name.startswith(("torch.", "forward_ad.")) and "(" not in name}
-    return sorted(name for name in names if "._" in name and not name.endswith("__"))
+    names = {name for name in names if name.startswith(("torch.", "forward_ad.", "nn.")) and "(" not in name}
+    return sorted(name for name in names if "._" in name and not name.endswith(("__", ".values")))
 
 
 class Altered:
@@ -52,12 +52,15 @@ def results():
         path = odeint(lambda t, g: (g[0].flatten(-2) @ w).tanh(), g0, t, group, method="heun", step_size=0.2, **options)
         return path[0][-1, :, 0, 1] + path[1][-1, :, 0]
 
+    layer, network = torch.nn.Linear(5, 1).double(), MLPField(group, (3,)).double()
+
     def energy(g, mu):
-        return mu.square().sum(-1) / 2 + (g.flatten(-2) @ w)[..., 0]
+        return mu.square().sum(-1) / 2 + layer((g.flatten(-2) @ w).sin())[..., 0]
 
     momentum = hamiltonian_flow(energy, g0[0], g0[0][:, 0], t / 10, SO3(), order=1)[1]
     return (
         torch.autograd.grad(end(w, checkpoints=1).sum(), w),
+        torch.autograd.grad(odeint(network, g0, t, group)[1].sum(), list(network.parameters())),
         jacrev(end)(w.detach()),
         torch.autograd.grad(momentum.sum(), w),
         jacfwd(lambda x: SO(4).log(SO(4).exp(x)).square())(w.detach()[:6, 0] / 3),
@@ -85,6 +88,8 @@ def test_solves_stay_exact_and_warn_once(monkeypatch, expected, path, change):
     other = -1 if path.endswith("level") else lambda *args: nullcontext()
     if path.endswith("get_unwrapped"):
         other = torch.numel
+    if "._len_" in path:
+        other = int
     replacement = [other] if change == "otherwise" else []
     monkeypatch.setattr(internals, root, Altered(getattr(internals, root), rest, *replacement))
     assert_exact_with_one_warning(monkeypatch, expected)
@@ -97,14 +102,15 @@ def test_every_stand_in_at_once(monkeypatch, expected):
 
 
 @pytest.mark.parametrize(
-    "name", ["unwrapped", "transforms_active", "forward_mode_active", "run_backward", "add_all", "version"]
+    "name",
+    ["unwrapped", "transforms_active", "forward_mode_active", "run_backward", "add_all", "version", "module_tables"],
 )
 def test_stand_ins_that_know_the_answer_pass_the_same_check(name):
     interface = internals._INTERFACES[name]
     assert interface.check(interface.stand_in)
 
 
-@pytest.mark.parametrize("name", ["version", "has_gradient_hooks", "has_forward_hooks"])
+@pytest.mark.parametrize("name", ["version", "module_tables", "hook_tables"])
 def test_an_attribute_that_says_nothing_is_noticed(name):
     assert not internals._INTERFACES[name]._replace(private=lambda x: 0).works()
 
@@ -142,7 +148,9 @@ def private_uses(path, known):
             owner = ast.unparse(node.value)
             if owner.split(".")[0] in roots or (node.attr in known and owner != "self"):
                 yield ast.unparse(node)
-        elif isinstance(node, ast.Constant) and node.value in known:  # for getattr and __dict__
+        elif (
+            isinstance(node, ast.Constant) and node.value in known and not hasattr(torch.ops.aten, node.value)
+        ):  # for getattr and __dict__
             yield repr(node.value)
 
 
@@ -164,6 +172,7 @@ def test_importing_needs_no_private_name():
     paths = [path for path in private_paths() if path not in ("torch._C", "torch._C._functorch", "torch._C._autograd")]
     code = f"""
 import torch
+from torch import nn
 from torch.autograd import forward_ad
 for path in {paths[::-1]}:
     exec("del " + path)

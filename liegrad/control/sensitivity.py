@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from liegrad.groups import Element, Group, retraction
 from liegrad.hamiltonian.system import covector, partials
@@ -88,7 +87,8 @@ def parameter_sensitivity(
 def _terminal_cost(
     field: Callable[..., Tensor], cost: Callable[[Element], Tensor], g0: Element, t: Any, group: Group, **options: Any
 ) -> Tensor:
-    path = odeint(field, tree_map(ordinary, g0), ordinary(t), group, **options)
+    retraction(group)
+    path = odeint(field, group.join([ordinary(x) for x in group.split(g0)]), ordinary(t), group, **options)
     value = cost(group.join([x[-1] for x in group.split(path)]))
     if not isinstance(value, Tensor) or not value.is_floating_point():
         raise TypeError(f"cost must return a real tensor, got {getattr(value, 'dtype', type(value).__name__)}.")

@@ -9,6 +9,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from liegrad import internals
+
 _LAYERS: dict[str, type[nn.Module]] = {"tanh": nn.Tanh, "silu": nn.SiLU}
 
 
@@ -33,11 +35,11 @@ def perceptron(features: int, hidden: Sequence[int], outputs: int, activation: s
 
 def unpack(network: nn.Module) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...], str]:
     """The weights, biases and activation of a `perceptron`. Raises ValueError if it is no longer one."""
-    layers: list[Any] = list(network._modules.values()) if type(network) is nn.Sequential else []
+    layers: list[Any] = list(network) if type(network) is nn.Sequential else []
     activation = _activation(tuple(map(type, layers)))
     # Reading `layer.weight` takes ten times as long, and a small solve would notice.
-    weights = [layer._parameters.get("weight") for layer in layers[::2]]
-    biases = [layer._parameters.get("bias") for layer in layers[::2]]
+    own: list[Any] = [internals.module_tables(layer)[0] for layer in layers[::2]]
+    weights, biases = [x.get("weight") for x in own], [x.get("bias") for x in own]
     if activation is None or NoneType in map(type, weights + biases):
         raise ValueError("the field's network is no longer plain nn.Linear layers with biases and one of tanh and SiLU")
     return tuple(weights), tuple(biases), activation

@@ -14,6 +14,8 @@ from typing import Any
 
 import torch
 
+from liegrad import internals
+
 
 def _forked_before_import() -> bool:
     """Whether Linux marks this process as forked without exec."""
@@ -27,7 +29,7 @@ def _forked_before_import() -> bool:
 def _find_team() -> Any:
     """The entry to a parallel region in the OpenMP runtime that PyTorch links to, if it has one."""
     try:
-        start = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        start = ctypes.CDLL(internals.extension_file()).GOMP_parallel
     except (OSError, AttributeError):
         return None
     start.argtypes, start.restype = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None

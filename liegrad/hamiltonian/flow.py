@@ -22,7 +22,7 @@ from liegrad.hamiltonian.schedule import Inputs, Schedule
 from liegrad.hamiltonian.step import HalfSteps
 from liegrad.hamiltonian.system import checked_system
 from liegrad.program.modes import full_precision
-from liegrad.solve.arguments import all_finite, checked_controls, checked_times
+from liegrad.solve.arguments import all_finite, checked_args, checked_controls, checked_times
 from liegrad.solve.engine import coordinates_like
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import SolverStats, check_choice, checked_step_size
@@ -97,8 +97,7 @@ def hamiltonian_flow(
     tau = groups.retraction(group, retraction)
     composition.shares(order)
     check_choice("backend", backend, ("auto", "eager", "compiled", "fused"))
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument write args=(x,).")
+    args, backend = checked_args(args), "eager" if internals.unsound() else backend
     g0, mu0 = checked_state(group, g0, mu0)
     batch, like = mu0.shape[:-1], coordinates_like([mu0])
     t = checked_times(t, batch, like)
@@ -110,9 +109,7 @@ def hamiltonian_flow(
     with full_precision(like.device):
         potential, mobility = _mechanical_parts(h, group, mu0, left_invariant)
         mechanical = mobility is not None
-        system = checked_system(
-            group, potential if mechanical else h, mechanical, force, tuple(args), controls is not None
-        )
+        system = checked_system(group, potential if mechanical else h, mechanical, force, args, controls is not None)
         grid = Grid.fixed(t, checked_step_size(step_size))
         sizes = (grid.sizes(t, 0, len(grid)) if len(grid) else t[:0]).to(like.dtype).to(like.device)
         bounds = None
@@ -194,6 +191,6 @@ def _mechanical_parts(
     if mobility.dtype != mu.dtype:
         raise TypeError(f"The inertia is {mobility.dtype}, but the state is {mu.dtype}. Convert one with .to().")
     altered = getattr(h.forward, "__func__", None) is not MechanicalHamiltonian.forward
-    if altered or internals.has_forward_hooks(h) or (left_invariant and h.potential is not None):
+    if altered or any(internals.hook_tables(h)[:2]) or (left_invariant and h.potential is not None):
         return None, None
     return h.potential, mobility

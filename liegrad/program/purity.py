@@ -16,7 +16,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterable
 from itertools import chain
-from operator import is_, itemgetter
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,6 @@ _FRESH_STATE = words("default_rng RandomState SystemRandom Random manual_seed se
 _OUTER_WORLD = words("open input eval exec globals __import__")
 _MAKERS = ("__new__", "__init__", "__post_init__", "__call__", "forward")
 _NOT_RUN = words("__init__ __new__ __post_init__ __repr__ __getstate__ __setstate__ __reduce__ __deepcopy__ __del__")
-_tables, _hooks = itemgetter("_parameters", "_buffers", "_modules"), itemgetter("_forward_hooks", "_forward_pre_hooks")
 _GENERATORS_AND_BYTES = np.random.BitGenerator, np.random.RandomState, bytearray, array.array
 _MODULE_OWN = frozenset(vars(nn.Module()))
 
@@ -298,14 +297,14 @@ class Watch:
         if module.startswith("torch.jit"):
             self._opaque = "TorchScript"
             return
-        parameters, buffers, children = _tables(attributes)
+        parameters, buffers, children = internals.module_tables(layer)
         self._dicts += attributes, parameters, buffers, children
         if module.startswith("torch.nn.modules."):  # the usual case, kept short
             self._pending += children.values()
             self._pending += [
                 x for name in attributes.keys() - _MODULE_OWN if type(x := attributes[name]) not in _ATOMS
             ]
-            if not any(_hooks(attributes)):
+            if not any(internals.hook_tables(layer)[:2]):
                 self._whole.add(id(layer))
             return
         self._inside_class(kind, layer)
@@ -318,11 +317,11 @@ class Watch:
         """What calling x, indexing it and the like may run."""
         if issubclass(kind, nn.Module) and not kind.__module__.startswith("torch.jit"):
             attributes = x.__dict__
-            hooks = _hooks(attributes)
+            hooks = internals.hook_tables(x)[:2]
             self._dicts += hooks
             self._follow([attributes.get("forward"), *(hook for table in hooks for hook in table.values())])
             if hasattr(kind, "__getitem__"):
-                self._pending += attributes["_modules"].values()
+                self._pending += internals.module_tables(x)[2].values()
         for cls in kind.__mro__:
             if not is_stateless(cls.__module__):
                 for name, member in list(vars(cls).items()):

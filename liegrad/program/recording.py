@@ -30,6 +30,7 @@ from liegrad.program.purity import Watch
 from liegrad.program.selection import Outline, Selection, select
 
 _LONGEST_INDEX = 512  # entries of an integer tensor that is kept by value
+_UNSOUND = "this release of PyTorch has changed private interfaces that a recording relies on"
 _stance = threading.RLock()
 _outline = attrgetter("shape", "dtype", "device", "requires_grad")
 _AS_ARRAYS = (torch.float32, torch.float64, torch.complex64, torch.complex128, torch.int64, torch.int32, torch.bool)
@@ -177,7 +178,7 @@ def _record(
         tensors,
         tuple([log.numbers[i] for i in selection.numbers]),
         tuple([log.draws[i] for i in selection.draws]),
-        escape or selection.obstacle,
+        escape or selection.obstacle or (_UNSOUND if internals.unsound() else None),
         escape,
         selection.cut,
         differentiates,

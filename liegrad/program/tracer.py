@@ -123,5 +123,5 @@ def _decomposition(func: Any, name: str) -> Callable[..., Any] | None:
 
     if func.namespace != "aten":
         return getattr(func, "prim_impl", None)
-    functional: Any = getattr(getattr(torch.ops.aten, name, None), func._overloadname, None)
+    functional: Any = getattr(getattr(torch.ops.aten, name, None), func.__name__.partition(".")[2], None)
     return decomposition_table.get(functional)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from liegrad import internals
 from liegrad.solve.engine import Engine
 from liegrad.solve.errors import ReplayError
 from liegrad.solve.grid import Grid
@@ -63,11 +64,11 @@ class Trail:
     def start_from(self, outputs: Parts) -> None:
         """Use the outputs as stored states too, for as long as nobody changes them in place."""
         if not self._whole:
-            self._outputs, self._versions = [x.detach() for x in outputs], [x._version for x in outputs]
+            self._outputs, self._versions = [x.detach() for x in outputs], [internals.version(x) for x in outputs]
 
     def retreat(self, engine: Engine, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Tensor:
         """The backward pass, from μ at the end to μ at the start."""
-        if self._versions != [x._version for x in self._outputs]:
+        if self._versions != [internals.version(x) for x in self._outputs]:
             self._anchors = [0]
         stop, expected = self._count, None
         while stop:

@@ -7,20 +7,17 @@ longer than the solve does.
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from operator import itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.nn.modules import module as module_hooks
 
+from liegrad import internals
 from liegrad.groups import Element, Group
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"tanh": torch.tanh, "silu": functional.silu}
 
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-_hooks, _global_hooks = itemgetter(*_HOOKS), itemgetter(*("_global" + name for name in _HOOKS))
 _HARMLESS_OVERRIDES = frozenset({"__init__", "__repr__", "extra_repr", "reset_parameters"})
 
 
@@ -178,17 +175,16 @@ def _departure(field: Any) -> str | None:
         return reason
     if not isinstance(field, nn.Module):
         return None
-    if any(_global_hooks(vars(module_hooks))):
+    if internals.global_forward_hooks() or internals.has_global_backward_hooks():
         return "global module hooks are registered, and the kernel would not call them"
     modules: list[Any] = [field]
     for module in modules:
         if module is not None:
-            attributes = module.__dict__
-            if any(_hooks(attributes)):
+            if any(internals.hook_tables(module)):
                 return f"{type(module).__name__} in the field has hooks, and the kernel would not call them"
-            if "forward" in attributes:
+            if "forward" in vars(module):
                 return f"the forward method of {type(module).__name__} in the field has been replaced"
-            modules += attributes["_modules"].values()
+            modules += internals.module_tables(module)[2].values()
     return None
 
 
