@@ -52,6 +52,7 @@ FUNCTIONS = {
     **each(torch, "sum mean prod amax amin logsumexp cumsum cumprod var std", lambda f, x, p: f(x * p, -1)),
     **each(torch, "softmax log_softmax", lambda f, x, p: f(x * p, -1)),
     **each(torch, "atan2 maximum minimum hypot logaddexp remainder fmod copysign matmul", lambda f, x, p: f(x, p)),
+    "tail of erfc": lambda x, p: (3 * x * p.tanh()).erfc().log(),
     "gelu by tanh": lambda x, p: F.gelu(x * p, approximate="tanh"),
     "prelu": lambda x, p: F.prelu(x, p[0, :1]),
     "powers": lambda x, p: x**3 + x**-2 + (x * x) ** 1.5 + (x * x) ** 0.3 + 2**x + (p * p) ** x,

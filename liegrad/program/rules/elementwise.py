@@ -120,6 +120,14 @@ def _asinh(x: Value) -> Value:
     return _copysign((abs(x) + x * x / (1 + sqrt(1 + x * x))).apply("log1p"), x)
 
 
+def _erfc(x: Value) -> Value:
+    """By Laplace's continued fraction where 1 − erf would cancel."""
+    far = fraction = clamp(x, 2)
+    for k in range(44 if x.graph.double else 12, 0, -1):
+        fraction = far + (k / 2) / fraction
+    return where(x < 2, 1 - x.apply("erf"), exp(-far * far) / (fraction * math.sqrt(math.pi)))
+
+
 def _nan_to_num(x: Value, nan: float | None = None, high: float | None = None, low: float | None = None) -> Value:
     largest = x.graph.largest
     x = where(equal(x, math.inf), largest if high is None else high, where(equal(x, x), x, nan or 0))
@@ -187,7 +195,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "log2": lambda x: log(x) / math.log(2),
     "log10": lambda x: log(x) / math.log(10),
     "logaddexp": _logaddexp,
-    "erfc": lambda x: 1 - x.apply("erf"),
+    "erfc": _erfc,
     "tan": lambda x: x.apply("sin") / x.apply("cos"),
     "sinc": lambda x: where(equal(x, 0), 1, (x * math.pi).apply("sin") / (x * math.pi)),
     "atan": lambda x: apply("atan2", x, 1),
