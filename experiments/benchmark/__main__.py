@@ -52,7 +52,7 @@ def size(text):
 def machine(threads):
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    packages = {"torch", "numba", "jax", "jaxlie", "diffrax", "torchdiffeq", "roma", "pypose"}
+    packages = {"torch", "llvmlite", "jax", "jaxlie", "diffrax", "torchdiffeq", "roma", "pypose"}
     versions = {x.name.lower(): x.version for x in distributions() if x.name.lower() in packages}
     processor = name[1] if name else platform.processor()
     return {"processor": processor, "cores": os.cpu_count(), "threads": threads} | dict(sorted(versions.items()))

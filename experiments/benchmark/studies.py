@@ -82,7 +82,7 @@ def first_calls(options):
     for name in (name for name in solvers if name in ("fused", "compiled")):
         with tempfile.TemporaryDirectory() as folder:
             # Inductor keeps its precompiled headers under TMPDIR, wherever its cache is.
-            caches = {"NUMBA_CACHE_DIR": folder, "TORCHINDUCTOR_CACHE_DIR": folder, "TMPDIR": folder}
+            caches = {"TORCHINDUCTOR_CACHE_DIR": folder, "TMPDIR": folder}
             for index, (method, steps) in enumerate({case.method: case.steps for case in cases}.items()):
                 row = {"solver": name, "method": method, "new_machine": index == 0}
                 for column in ("first_s", "later_s"):

@@ -95,13 +95,13 @@ def other_solves(options):
 
 
 def new_fields(options):
-    """A new field's first fused solve at batch 64, with the kernel cached: as a process's first, and after another."""
+    """A new field's first fused solve at batch 64: as a process's first, and after another."""
     for field, method in product(options.fields, options.methods or ["euler"]):
         work = OwnWorkload(field, method, 64)
         other = OwnWorkload("physics" if field != "physics" else "residual", method, 64)
         found = {"first_s": [], "after_another_s": []}
         for _ in range(options.rounds):
-            for column, works in ("after_another_s", [other, work]), ("first_s", [work]):  # the first fills the cache
+            for column, works in ("after_another_s", [other, work]), ("first_s", [work]):
                 with _worker("fused", options) as worker:
                     found[column].append([worker("first", x)[0] for x in works][-1])
         yield {"field": field, "method": method} | {column: median(x) for column, x in found.items()}
