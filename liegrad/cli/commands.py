@@ -20,6 +20,7 @@ from yaml import YAMLError
 import liegrad.data
 from liegrad.cli.mistakes import reworded
 from liegrad.data.files.options import LITERAL_OPTIONS
+from liegrad.program.ledger import lowering_at_once
 from liegrad.solve import SolverError
 from liegrad.training.signals import Stopped
 
@@ -78,10 +79,11 @@ def _dispatch(arguments: list[str]) -> None:
         outputs.append(inference.plot_path(parsed.output))
     _check_outputs(outputs, [parsed.data, parsed.checkpoint], parsed.overwrite)
     trained = inference.Trained.open(parsed.checkpoint, parsed.data, options, parsed.trust)
-    if command == "evaluate":
-        return inference.evaluate(trained, parsed.horizon, parsed.output)
-    parsed.output.parent.mkdir(parents=True, exist_ok=True)
-    return inference.predict(trained, parsed.horizon, parsed.start, parsed.output)
+    with lowering_at_once():
+        if command == "evaluate":
+            return inference.evaluate(trained, parsed.horizon, parsed.output)
+        parsed.output.parent.mkdir(parents=True, exist_ok=True)
+        return inference.predict(trained, parsed.horizon, parsed.start, parsed.output)
 
 
 def _inspect(parsed: argparse.Namespace, options: dict[str, Any]) -> None:

@@ -25,6 +25,7 @@ from omegaconf import DictConfig, OmegaConf
 from liegrad.cli.init_from import adopt_model
 from liegrad.cli.mistakes import check_arguments, check_keys
 from liegrad.data.files.options import LITERAL_OPTIONS
+from liegrad.program.ledger import lowering_at_once
 from liegrad.training import cluster
 from liegrad.training.run import Run, check_vacant, flatten, holds_run, read_record
 
@@ -163,7 +164,7 @@ def _run(run: Run) -> float | None:
     for key in ("data.path", "init_from"):  # so that the run resumes from any working directory
         if (value := OmegaConf.select(config, key)) is not None:
             OmegaConf.update(config, key, str(Path(str(value)).expanduser().absolute()))
-    with run:
+    with run, lowering_at_once():  # so that no result depends on how many solves came before it
         if not run.main:
             logging.getLogger("liegrad").setLevel(logging.WARNING)
         log.info("Run folder: %s", path)

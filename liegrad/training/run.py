@@ -35,6 +35,7 @@ class Run:
         config: the composed config.
         path: the folder.
         resumed: whether the folder held this run already.
+        resuming: once the run is entered, whether it also has a checkpoint to go on from.
         swept: the keys that tell this run from the others of its sweep, with its values of them.
         main: whether this is the process that writes.
         last, best: the two checkpoints.
