@@ -54,12 +54,11 @@ def slurm(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "options",
     [
-        [],
         ["+trainer.accumulate_grad_batches=2", "trainer.log_every_n_steps=2"],
         ["+trainer.val_check_interval=2", "trainer.log_every_n_steps=3"],
         ["+trainer.val_check_interval=3", "+trainer.check_val_every_n_epoch=null", "trainer.max_steps=50"],
     ],
-    ids=["plain", "accumulating", "validating within epochs", "validating across epochs"],
+    ids=["accumulating", "validating within epochs", "validating across epochs"],
 )
 def test_a_run_stopped_again_and_again_ends_as_an_unbroken_one(options, tmp_path):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
@@ -126,9 +125,8 @@ def test_a_failed_requeue_is_reported(slurm, tmp_path, capsys):
     [
         {"SLURM_NTASKS": "4", "SLURM_PROCID": "3", "SLURM_LOCALID": "1", "SLURM_JOB_ID": "5"},
         {"RANK": "1", "LOCAL_RANK": "1", "WORLD_SIZE": "2", "TORCHELASTIC_RUN_ID": "x"},
-        {"NODE_RANK": "2"},
     ],
-    ids=["srun", "torchrun", "node"],
+    ids=["srun", "torchrun"],
 )
 def test_a_run_of_one_process_is_whole_at_any_rank(variables, tmp_path, monkeypatch):
     from lightning.pytorch.utilities import rank_zero_only

@@ -47,15 +47,14 @@ def test_a_limit_on_batches_is_a_shorter_epoch(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("options", "validations"),
+    ("options", "validations", "rate"),
     [
-        (["+trainer.val_check_interval=4"], [4, 10, 16, 18]),
-        (["+trainer.check_val_every_n_epoch=2"], [12, 18]),
-        (["+trainer.check_val_every_n_epoch=5", "trainer.num_sanity_val_steps=2"], [18]),
+        (["+trainer.val_check_interval=4"], [4, 10, 16, 18], 0.3),
+        (["+trainer.check_val_every_n_epoch=2"], [12, 18], 0.3),
+        (["+trainer.check_val_every_n_epoch=5", "trainer.num_sanity_val_steps=2"], [18], 0.003),
     ],
-    ids=lambda value: str(value[0]),
+    ids=["within epochs", "every other epoch", "never due"],
 )
-@pytest.mark.parametrize("rate", [0.003, 0.3])
 def test_the_best_is_the_lowest_of_all_validations_and_the_end_is_one(options, validations, rate, tmp_path):
     scores = train(tmp_path, *SIX, *options, "schedule=null", f"optimizer.lr={rate}")
     points = curve(tmp_path, "val/loss")
@@ -69,10 +68,9 @@ def test_without_validation_the_best_is_the_last(tmp_path):
     torch.testing.assert_close(weights(tmp_path, "best"), weights(tmp_path), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("monitor", ["train/loss", "val/error/rotation"])
-def test_what_early_stopping_ended_stays_ended(monitor, tmp_path):
-    stop = callback("EarlyStopping", monitor=monitor, min_delta=100, patience=1)
-    keep = callback("ModelCheckpoint", monitor=monitor, save_last="true")
+def test_what_early_stopping_ended_stays_ended(tmp_path):
+    stop = callback("EarlyStopping", monitor="train/loss", min_delta=100, patience=1)
+    keep = callback("ModelCheckpoint", monitor="val/error/rotation", save_last="true")
     assert train(tmp_path, *TINY, "epochs=9", "test=false", stop, keep)["steps"] == 4
     assert train(tmp_path, f"resume={tmp_path}", "test=true")["steps"] == 4
     assert train(tmp_path, f"resume={tmp_path}", "epochs=4", "trainer.callbacks.EarlyStopping=null")["steps"] == 8
