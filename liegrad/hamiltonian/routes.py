@@ -63,7 +63,7 @@ def run_recorded(
     callers = [Caller(function, first) for function, first in zip(system.functions, firsts, strict=True)]
     called = system.with_functions(callers)
     if recording_graphs():
-        return _by_tape(flow, system, called, firsts)
+        return _by_tape(flow, system, called, firsts, stats)
     with outside_inference_mode(copying=False):
         return flow.detached().forward(called, _unkeyed(called), False)
 
@@ -184,7 +184,9 @@ def _replayed(
     return system.with_functions(functions) if functions else system
 
 
-def _by_tape(flow: Flow, system: System, called: System, firsts: Sequence[Evaluation]) -> tuple[Tensor, ...]:
+def _by_tape(
+    flow: Flow, system: System, called: System, firsts: Sequence[Evaluation], stats: SolverStats
+) -> tuple[Tensor, ...]:
     flat, needs = flatten(flow.schedule.inputs), flow.needs
     if (system.energy is not None and firsts[0].escape is not None) and (
         _needs_gradient(flat) or any(has_other_sources([first.result], first.inputs) for first in firsts)
@@ -198,6 +200,8 @@ def _by_tape(flow: Flow, system: System, called: System, firsts: Sequence[Evalua
 
     outputs = own.forward(called, call, True)
     tensors = tape.close()
+    if tape.escape is not None:
+        stats.reason = f"The flow keeps the activations of h or the force, since {tape.escape}."
     if not _needs_gradient([*flat, *tensors]):
         return outputs
 

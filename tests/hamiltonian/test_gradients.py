@@ -10,7 +10,7 @@ from torch import nn
 from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
-from liegrad import SE3, SO3, SU, Product, Rn
+from liegrad import SE3, SO3, SU, Product, Rn, SolverStats
 from liegrad.hamiltonian import MechanicalHamiltonian, hamiltonian_flow, solve_type2
 from tests.groups.zoo import GROUPS, assert_close, retractions
 from tests.hamiltonian.systems import (
@@ -320,10 +320,12 @@ def test_a_system_with_an_obstacle_has_the_gradients_of_one_without(obstacle, ki
         if kind == "mechanical":
             h = MechanicalHamiltonian(MOMENTS, lambda g, sine=sine, w=w: sine(w * g[..., 2]).sum(-1))
         options = {"force": force if forced else None, "controls": inputs[3], "left_invariant": not forced}
+        options["stats"] = stats = SolverStats()
         loss, count = numbers(G, hamiltonian_flow(h, *inputs[:3], G, **options)).sin().sum(), len(calls)
         w.data.zero_()
         found.append(torch.autograd.grad(loss, inputs))
         assert len(calls) == count
+    assert ("keeps the activations" in stats.reason) == (obstacle == "custom")
     assert_close(*found, 1e-10)
 
 
