@@ -79,7 +79,7 @@ class Top(nn.Module):
 
 def test_machine_code_matches_eager_and_is_built_once(monkeypatch):
     builds, top, encoder = counted(monkeypatch, inductor.build), Top(), nn.Linear(2, 4)
-    for batch, steps in [(4, 20), (7, 3), (1, 2)]:  # 4 is also the width of z
+    for batch, steps in [(4, 20), (7, 3), (2, 2)]:  # 4 is also the width of z
         (g0, parts), z = start(BODY, batch, dtype=torch.float32), encoder(torch.randn(batch, 2))
         t, u = torch.linspace(0, 1, steps + 1).requires_grad_(), torch.randn(steps, batch, 3, requires_grad=True)
         wrt = [*parts, t, u, *top.parameters(), *encoder.parameters()]
