@@ -470,10 +470,8 @@ def _sees_modes(modes: Callable[[], list[Any]]) -> bool:
 @_interface(_sees_modes, lambda: [None])
 def open_modes() -> list[Any]:
     """The function modes that are open, and then the dispatch modes."""
-    found = torch.overrides._get_current_function_mode_stack() if torch._C._len_torch_function_stack() else []
-    if torch._C._len_torch_dispatch_stack():
-        found += torch.utils._python_dispatch._get_current_dispatch_mode_stack()
-    return found
+    dispatch = torch.utils._python_dispatch._get_current_dispatch_mode_stack()
+    return torch.overrides._get_current_function_mode_stack() + dispatch
 
 
 def _sees_operators(mode: Callable[..., Any]) -> bool:

@@ -234,9 +234,6 @@ class MatrixGroup(Group):
             g = g * torch.polar(torch.ones_like(phase), -phase)[..., None, None]
         return g
 
-    def _largest_defect(self, g: Tensor) -> float:
-        return float(values(self.defect(g.detach())).max())
-
     def _settle(self, g: Tensor, defect: float) -> Tensor:
         """`project`, for elements that are known to be within `defect` of the group."""
         return self.project(g)
@@ -251,7 +248,7 @@ class MatrixGroup(Group):
         self._check_dtype(g, name)
         if exporting():
             return self._admit_in_graph(g, name)
-        defect = self._largest_defect(g) if g.numel() else 0.0
+        defect = float(values(self.defect(g.detach())).max()) if g.numel() else 0.0
         if math.isnan(defect) or (math.isinf(defect) and not values(g).isfinite().all()):
             raise ValueError(f"{name} has entries that are not finite. Remove or replace those samples.")
         if defect > ADMITTED_DEFECT:

@@ -7,8 +7,7 @@ from liegrad.groups.base import matvec
 from liegrad.groups.matrix_functions import blocks, eye_like
 from liegrad.groups.rigid import SE
 from liegrad.groups.rodrigues import coefficients
-from liegrad.groups.so3 import largest, quadratic, violations
-from liegrad.groups.transforms import few_numbers
+from liegrad.groups.so3 import quadratic
 
 
 def _lower(top: Tensor, corner: Tensor, bottom: Tensor) -> Tensor:
@@ -24,12 +23,6 @@ class SE3(SE, size=3):
         if n != 3:
             raise ValueError(f"SE3() takes no size. For poses in {n} dimensions use SE({n}).")
         super().__init__(3)
-
-    def _largest_defect(self, g: Tensor) -> float:
-        few = few_numbers(g)
-        if few is None:
-            return super()._largest_defect(g)
-        return largest([x for m in few for x in (*violations(m), *m[3][:3], m[3][3] - 1)])
 
     def exp(self, xi: Tensor) -> Tensor:
         omega, v = self._twist(xi)

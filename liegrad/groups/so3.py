@@ -1,8 +1,5 @@
 """Rotations of three-dimensional space, in closed form. K stands for hat(ω)."""
 
-import math
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,7 +7,6 @@ from torch import Tensor
 from liegrad.groups.constants import Constant
 from liegrad.groups.quaternions import rotation_vector, to_quaternion
 from liegrad.groups.rodrigues import coefficients
-from liegrad.groups.transforms import few_numbers
 from liegrad.groups.unitary import SO, rotation_basis
 
 _EYE = Constant(np.eye(3))
@@ -29,19 +25,6 @@ def _cayley_scale(omega: Tensor) -> Tensor:
     return (4 / (4 + (omega * omega).sum(-1)))[..., None, None]
 
 
-def violations(matrix: Sequence[Sequence[float]]) -> list[float]:
-    """Of RᵀR = I and det R = 1, by the upper left of one matrix of numbers."""
-    (a, b, c, *_), (d, e, f, *_), (g, h, i, *_), *_ = matrix
-    lengths = a * a + d * d + g * g - 1, b * b + e * e + h * h - 1, c * c + f * f + i * i - 1
-    angles = a * b + d * e + g * h, a * c + d * f + g * i, b * c + e * f + h * i
-    return [*lengths, *angles, a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g) - 1]
-
-
-def largest(numbers: Sequence[float]) -> float:
-    """In size. NaN if any is."""
-    return math.nan if math.isnan(sum(numbers)) else max(map(abs, numbers))
-
-
 class SO3(SO, size=3):
     """Rotation matrices `(*batch, 3, 3)`. The coordinates are a rotation vector: hat(ω) x = ω × x."""
 
@@ -51,10 +34,6 @@ class SO3(SO, size=3):
         if n != 3:
             raise ValueError(f"SO3() takes no size. For rotations in {n} dimensions use SO({n}).")
         self._set_built_in("SO3()", 3, rotation_basis)
-
-    def _largest_defect(self, g: Tensor) -> float:
-        few = few_numbers(g)
-        return super()._largest_defect(g) if few is None else largest([x for m in few for x in violations(m)])
 
     def exp(self, xi: Tensor) -> Tensor:
         return quadratic(self.hat(xi), *coefficients(xi, 2))

@@ -29,13 +29,6 @@ def numbers(x: Tensor) -> np.ndarray:
     return plain.numpy(force=True)
 
 
-def few_numbers(x: Tensor) -> list[Any] | None:
-    """A plain CPU tensor of a few matrices as a list of them, or else None. Python checks those sooner than PyTorch."""
-    if type(x) is not Tensor or not x.is_cpu or x.numel() > 128 or internals.unwrapped(x) is not x:
-        return None
-    return [x.tolist()] if x.dim() == 2 else x.flatten(0, -3).tolist()
-
-
 def transforming() -> bool:
     """Whether a `torch.func` transform or a forward-mode level is open."""
     return internals.transforms_active() or internals.forward_mode_active()

@@ -14,6 +14,7 @@ from liegrad.groups.transforms import transforming
 from liegrad.program.modes import full_precision, ordinary, own_graphs, tracked
 from liegrad.program.recording import Evaluation, record
 from liegrad.solve.arguments import checked_args, checked_controls, checked_field, checked_times
+from liegrad.solve.backends import admission
 from liegrad.solve.backends.choice import Choice
 from liegrad.solve.charts import atlas_of
 from liegrad.solve.engine import coordinates_like, first_inputs
@@ -90,7 +91,7 @@ def _solve(
     if internals.unsound():
         options = replace(options, adjoint="autograd", backend="eager", checkpoints=None)
     args = checked_args(args)
-    g0 = group.admit(g0, "g0")
+    g0 = g0 if admission.needless(group, g0) else group.admit(g0, "g0")
     state, batch = group.split(g0), group.batch_shape(g0)
     like = coordinates_like(state)
     t = checked_times(t, batch, like)

@@ -14,6 +14,7 @@ from liegrad.fused.program import Program
 from liegrad.groups import Group
 from liegrad.program.lowering import Common, Lowering, Routine, lower
 from liegrad.solve.adaptive import error_of
+from liegrad.solve.backends import admission
 from liegrad.solve.backends.eager import pull_field
 from liegrad.solve.charts import atlas_of
 from liegrad.solve.engine import Field
@@ -54,6 +55,7 @@ class Routines:
         self.method, self.field = method, field
         self.atlas = atlas_of(method.group, method.retraction, method.tableau.order)
         self.closed_form = all(getattr(chart.group, "closed_form", True) for chart in self.atlas.charts)
+        admission.prepare(method.group, state)
         self.learned = [x.requires_grad for x in tensors]
         self.names = [f"g{i}" for i in range(len(state))]
         batch = method.group.batch_shape(method.group.join(state))

@@ -1,0 +1,75 @@
+"""Telling on the kernel that a start needs no projection. In PyTorch that takes longer than a small fused solve.
+
+It only ever spares a call of `Group.admit` that would change nothing, so no result depends on whether it is used.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from liegrad.groups import SE, SO, SU, Group, Power, Rn
+from liegrad.groups.transforms import transforming
+from liegrad.program.ledger import obstacle_to_kernel
+
+_ROUNDINGS = 10  # well under those that `admit` leaves alone
+_LARGEST_MATRIX = 6
+
+_checks: dict[tuple[Group, torch.dtype], Callable[[Sequence[Tensor], int], bool]] = {}
+
+
+def needless(group: Group, g: Any) -> bool:
+    """Whether g is plainly an element of the group that needs no gradient."""
+    try:
+        parts = group.split(g)
+        dtype, factors = parts[0].dtype.to_real(), group.factors
+        check, batch = _checks[group, dtype], parts[0].shape[: -len(factors[0].shape)]
+    except (TypeError, AttributeError, KeyError):
+        return False
+    for factor, x in zip(factors, parts, strict=True):
+        if type(x) is not Tensor or x.requires_grad or x.shape != batch + factor.shape:
+            return False
+        if x.dtype is not (dtype.to_complex() if factor.is_complex else dtype):
+            return False
+    return 0 not in batch and not transforming() and not obstacle_to_kernel(parts) and check(parts, batch.numel())
+
+
+def prepare(group: Group, state: Sequence[Tensor]) -> None:
+    """Lower the check for a group whose solves run fused, if its `defect` is a plain formula."""
+    from liegrad.fused.assembler import Assembler
+    from liegrad.fused.machine import Machine
+    from liegrad.fused.program import Memory, Program, Schedule, array_of
+    from liegrad.program.lowering import lower
+
+    dtype, names = state[0].dtype.to_real(), [f"g{i}" for i in range(len(state))]
+    bases = [type(x.group if type(x) is Power else x) for x in group.factors]
+    own = all(issubclass(x, SO | SE | SU | Rn) and x.__module__.startswith("liegrad.") for x in bases)
+    if (
+        not own
+        or (group, dtype) in _checks
+        or any(x.shape[-1] > _LARGEST_MATRIX for x in group.factors if len(x.shape) > 1 + (type(x) is Power))
+    ):
+        return
+
+    def doubtful(tensors: Any, **g: Tensor) -> Any:
+        return {"doubt": ~(group.defect(group.join([*g.values()])) <= _ROUNDINGS * torch.finfo(dtype).eps)}, []
+
+    pair = dict(zip(names, group.split(group.identity(2, dtype=dtype, device="cpu")), strict=True))
+    lowering, routine = lower(lambda x: x.routine(doubtful, **pair), (), (2,), dtype)
+    programs: dict[Machine, Program] = {}
+    line = Schedule.of(0)
+
+    def check(parts: Sequence[Tensor], samples: int) -> bool:
+        machine = Machine.of(dtype.itemsize, samples)
+        if machine not in programs:
+            code = Assembler(machine, lowering)
+            for name in filter(routine.reads, names):
+                code.load(name, routine.inputs[name], name)
+            code.call(routine)
+            code.alarm("doubt")
+            programs[machine] = code.finish()
+        arrays = {name: array_of(x, samples) for name, x in zip(names, parts, strict=True)}
+        return not programs[machine].run(Memory(lowering, (), samples), line, arrays)
+
+    _checks[group, dtype] = check
