@@ -20,7 +20,7 @@ from liegrad import internals
 from liegrad.program.errors import Unlowerable
 from liegrad.program.log import Log
 
-_WORTH_LOWERING = 500  # evaluations of a small batch
+_WORTH_LOWERING = 300  # evaluations of a small batch
 _SMALL_BATCH = 512  # samples that double the cost of an eager evaluation
 _MOST_ACCOUNTS = 256
 

@@ -85,6 +85,7 @@ class Evaluation:
         differentiates: whether the function may take gradients of its own, and so needs inputs that allow it.
         varied: the positions of the inputs that it needs this of.
         first_node: the number of the first node of its graph.
+        log, outline, selection: what the recording was made from.
     """
 
     result: Any
@@ -99,6 +100,9 @@ class Evaluation:
     differentiates: bool
     varied: frozenset[int]
     first_node: int
+    log: Log
+    outline: Outline
+    selection: Selection
 
 
 def record(
@@ -161,7 +165,8 @@ def _record(
     escape = log.escape or selection.escape
     if log.has_alias_of(selection.dependent):
         escape = escape or "it makes a tensor from another's memory, as Variable, Parameter and from_numpy do"
-    tensors, constants = _taken(log, selection, wanted, not inline and not transforming, like.shape[:1])
+    taken = [log.unwritten[i] if i in log.unwritten and i in selection.copied else values[i] for i in selection.taken]
+    tensors, constants = sorted_out(taken, selection, wanted, not inline and not transforming, like.shape[:1])
     if wanted and selection.computed:
         Copies().give_to(nodes_since(tensors, log.first_node))
     for kind in {*map(type, tensors)} - {Tensor, nn.Parameter}:
@@ -184,6 +189,9 @@ def _record(
         differentiates,
         selection.varied | (frozenset(range(spared, len(own))) - selection.cut),
         log.first_node,
+        log,
+        outline,
+        selection,
     )
 
 
@@ -206,13 +214,12 @@ def _own(x: Tensor, connected: bool, track: bool) -> Tensor:
     return varying(x) if track and not x.requires_grad else x
 
 
-def _taken(
-    log: Log, selection: Selection, wanted: bool, by_value: bool, batch: torch.Size
+def sorted_out(
+    taken: Sequence[Tensor], selection: Selection, wanted: bool, by_value: bool, batch: torch.Size
 ) -> tuple[tuple[Tensor, ...], tuple[tuple[int, Any], ...]]:
-    """The recording's tensors, and the places and contents of its constants."""
+    """Of the values that a selection takes: the recording's tensors, and the places and contents of its constants."""
     tensors, constants = [], []
-    for place, i in enumerate(selection.taken):
-        x = log.unwritten[i] if i in log.unwritten and i in selection.copied else log.values[i]
+    for place, (i, x) in enumerate(zip(selection.taken, taken, strict=True)):
         if x.requires_grad:
             tensors.append(x if wanted and i not in selection.constant else x.detach())
         elif by_value and (contents := _contents(x, i in selection.tabular, i in selection.literal, batch)):

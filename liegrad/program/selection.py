@@ -96,6 +96,30 @@ def select(outline: Outline) -> Selection:
     return _Selector(outline).selection()
 
 
+@functools.lru_cache(maxsize=256)
+def preparation(outline: Outline) -> tuple[Code, list[int], list[int]] | None:
+    """The code that makes what `select` takes, and the outside values and the numbers that it makes that from.
+
+    None if the call did anything with tensors outside its recording but compute: then their values may have steered it.
+    """
+    selector, selection = _Selector(outline), select(outline)
+    for line in selector.lines:
+        written = not selection.dependent.issuperset(line.targets)
+        if (not _as_tuple(line.results) and not line.targets) or line.discrete or written:
+            return None
+    needed, lines = set(selection.taken), list[int]()
+    for k in reversed(range(len(selector.lines))):
+        if not needed.isdisjoint(selector.gives[k]):
+            lines.insert(0, k)
+            needed.update(selector.takes[k])
+    outside = sorted(needed - selector.maker.keys())
+    source = Source(0, outside)
+    for k in lines:
+        source.add(selector.lines[k], ())
+    code = source.code(selection.taken)
+    return None if code.differentiates or source.escape else (code, outside, source.numbers)
+
+
 class _Selector:
     def __init__(self, outline: Outline) -> None:
         self.outline, self.lines = outline, [Line(*line) for line in outline.lines]

@@ -98,7 +98,7 @@ def _solve(
     inputs = Inputs(t, checked_controls(controls, t, batch, like), state)
     function = checked_field(field, args, group, batch, like.dtype)
     choice = Choice(options, inputs)
-    if fused := choice.by_form(field, args):
+    if fused := choice.by_form(field, args) or choice.by_recall(field, args):
         if options.invariant:
             _check_declaration(function, inputs, options)
         problem, outputs = _solve_fused(*fused, inputs)

@@ -27,7 +27,7 @@ def layer():
 
 def test_a_field_is_lowered_once_it_has_done_enough_work(layer):
     runs = [solved(lambda t, x: layer(x).tanh(), [layer.weight]) for _ in range(7)]
-    assert [stats.backend for stats, _ in runs] == ["eager"] * 4 + ["fused"] * 3
+    assert [stats.backend for stats, _ in runs] == ["eager"] * 2 + ["fused"] * 5
     assert "backend='fused'" in runs[0][0].reason and runs[-1][0].reason == ""
     assert_close(runs[-1][1], runs[0][1], 1e-12)
 

@@ -11,7 +11,8 @@ from torch import Tensor
 from liegrad.groups.transforms import transforming
 from liegrad.program.ledger import Account, account, obstacle_to_kernel
 from liegrad.program.modes import recording_graphs
-from liegrad.program.recording import Evaluation
+from liegrad.program.recall import Recollection
+from liegrad.program.recording import Evaluation, Recording
 from liegrad.solve.engine import Field, Inputs, first_inputs
 from liegrad.solve.errors import fused_refusal, refusal
 from liegrad.solve.form import FusedForm, form_of
@@ -37,6 +38,7 @@ class Choice:
         self.options, self.inputs, self.reason = options, inputs, ""
         self.samples = inputs.state[0].numel() // math.prod(options.group.factors[0].shape)
         self._account: Account | None = None
+        self._recollection: Recollection | None = None
         if options.backend == "compiled" and (obstacle := _obstacle_to_sweeps(options)):
             raise refusal(obstacle)
         if options.backend not in ("auto", "fused"):
@@ -75,19 +77,37 @@ class Choice:
 
         return self._fused(key, form.evaluate, tensors, (), example, at_once=True)
 
+    def by_recall(self, field: Any, args: Sequence[Any]) -> tuple[Problem, Sequence[Tensor]] | None:
+        """A field that has run fused, and is as it was then, need not be called."""
+        if self.reason or self.options.invariant:
+            return None
+        t, controls, state, _ = self.inputs
+        rows = [x if x is None else (x.shape[1:], x.dtype, x.requires_grad) for x in (t, controls)]
+        outline = self.options.method, *rows, *[(x.shape, x.dtype, x.requires_grad) for x in state]
+        self._recollection = Recollection(field, args, outline)
+        recalled = self._recollection.recall(state[-1].shape[:1])
+        return recalled and self._by_function(*recalled)
+
     def by_recording(self, first: Evaluation) -> tuple[Problem, Sequence[Tensor]] | None:
         """The problem on the kernel and the field's tensors, if the recording runs there."""
         if self.reason:
             return None
         if obstacle := first.obstacle or obstacle_to_kernel(first.tensors):
             return self._decline(obstacle)  # type: ignore[func-returns-value]
-        recording, count = first.recording, len(first.tensors)
+        fused = self._by_function(first.recording, first.tensors, first.numbers)
+        if fused and self._recollection:
+            self._recollection.keep(first)
+        return fused
+
+    def _by_function(
+        self, recording: Recording, tensors: Sequence[Tensor], numbers: Sequence[float]
+    ) -> tuple[Problem, Sequence[Tensor]] | None:
+        count = len(tensors)
 
         def field(tensors: Sequence[Tensor], key: Any, *inputs: Any) -> Tensor:
             return recording(tensors[:count], tensors[count:] or numbers, *inputs)
 
-        numbers = first.numbers
-        return self._fused(recording, field, first.tensors, numbers, lambda: first_inputs(self.inputs), at_once=False)
+        return self._fused(recording, field, tensors, numbers, lambda: first_inputs(self.inputs), at_once=False)
 
     def _fused(
         self,
