@@ -1,8 +1,8 @@
 """A whole nanobench training step against its solve alone.
 
-    python experiments/training_step.py data.path=DIR [more overrides]
+    OMP_NUM_THREADS=1 python experiments/training_step.py data.path=DIR [more overrides]
 
-It runs the real experiment for five epochs. A step is the time from the start of one batch to the start of the next:
+It runs the real experiment for five epochs. A step is the CPU time from one start of a batch to the next:
 gathering windows, the solve, the loss, the optimiser, logging, the progress bar and Lightning's loop. After every
 fourth step, and off that clock, `odeint` and its backward are timed alone on the same batch.
 """
@@ -10,7 +10,7 @@ fourth step, and off that clock, `odeint` and its backward are timed alone on th
 import sys
 import tempfile
 from statistics import mean, median
-from time import perf_counter
+from time import process_time
 
 import torch
 from lightning.pytorch import Callback
@@ -27,10 +27,10 @@ class Stopwatch(Callback):
     def on_train_batch_start(self, trainer, module, batch, index):
         if trainer.current_epoch > 0:  # the first epoch compiles and warms up
             if self.began is not None:
-                (self.steps if index else self.epoch_ends).append(perf_counter() - self.began)
+                (self.steps if index else self.epoch_ends).append(process_time() - self.began)
             if index % 4 == 0:
                 self.solves.append(time_solve(module.model, batch))
-            self.began = perf_counter()
+            self.began = process_time()
 
     def on_train_end(self, trainer, module):
         step, solve = median(self.steps), median(self.solves)
@@ -44,10 +44,10 @@ class Stopwatch(Callback):
 def time_solve(model, batch):
     start, parameters = model.to_group(batch.first), list(model.parameters())
     cotangents = [torch.ones(len(batch.t), *part.shape) for part in start]
-    began = perf_counter()
+    began = process_time()
     states = odeint(model.field, start, batch.t, group=model.group, controls=batch.inputs, **model.solver)
     torch.autograd.grad(states, parameters, cotangents)
-    return perf_counter() - began
+    return process_time() - began
 
 
 if __name__ == "__main__":

@@ -49,6 +49,9 @@ class Checkpoints(Checkpoint):
         self._signal, self._step, self._saved_step = 0, 0, -1
         self._saved_weights: dict[str, Tensor] = {}
 
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._run.signals.install()  # the processes have met
+
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         state, self._step = checkpoint["callbacks"][self.state_key], checkpoint["global_step"]
         self.validated = state.get("validated", True)
@@ -65,7 +68,11 @@ class Checkpoints(Checkpoint):
     on_sanity_check_start = on_validation_start = on_train_start
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        self._stop_if_signalled(trainer)
+        if self._signal:  # no sooner, so that what follows the last step is done and saved. A run may also end then
+            if self._run.main:
+                self._run.signals.requeue_if_asked()
+            trainer.strategy.barrier()  # SLURM may kill the job as soon as one of its tasks has exited
+            raise Stopped(self._signal)
         self._ending = trainer.should_stop
 
     def on_train_batch_end(
@@ -82,6 +89,7 @@ class Checkpoints(Checkpoint):
         if trainer.world_size > 1:
             own = torch.tensor(self._signal, device=pl_module.device)
             self._signal = int(trainer.strategy.reduce(own, reduce_op="max"))
+            self._run.signals.received = self._signal or self._run.signals.received
         self._save_if_stopping(trainer)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -97,7 +105,6 @@ class Checkpoints(Checkpoint):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._within_epoch or self._saved_step != trainer.global_step:
             self._save_last(trainer)
-        self._stop_if_signalled(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         weights, saved = _tensors(pl_module.state_dict()), self._saved_weights
@@ -128,14 +135,6 @@ class Checkpoints(Checkpoint):
         if self._run.main:
             self._run.flush()  # so that no curve has a hole before the step that a resume starts from
         trainer.save_checkpoint(path, weights_only=False)
-
-    def _stop_if_signalled(self, trainer: Trainer) -> None:
-        if self._signal:
-            self._run.signals.received = self._signal
-            if self._run.main:
-                self._run.signals.requeue_if_asked()
-            trainer.strategy.barrier()  # SLURM may kill the job as soon as one of its tasks has exited
-            raise Stopped(self._signal)
 
 
 def weights_are_finite(module: nn.Module) -> bool:

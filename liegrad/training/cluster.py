@@ -60,8 +60,18 @@ def mark_as_parent() -> None:
     os.environ[_PARENT] = str(os.getpid())
 
 
+def waits_for_strangers(strategy: Any) -> bool:
+    """Whether this process must meet others that a launcher starts, and that it does not hear of if they die."""
+    environment = getattr(strategy, "cluster_environment", None)
+    return environment is not None and environment.creates_processes_externally and not _main_is_parent()
+
+
+def _main_is_parent() -> bool:
+    return str(os.getppid()) == os.environ.get(_PARENT)
+
+
 def outlive_parent(seconds: float = 10) -> None:
     """Wait for the main process to exit, if it started this one. Lightning kills it if a child exits non-zero first."""
     end = time.monotonic() + seconds
-    while str(os.getppid()) == os.environ.get(_PARENT) and time.monotonic() < end:
+    while _main_is_parent() and time.monotonic() < end:
         time.sleep(0.02)

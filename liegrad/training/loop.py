@@ -78,6 +78,8 @@ def train(
         try:
             with run.signals.deferred():
                 run.signals.install()
+                if cluster.waits_for_strangers(trainer.strategy):
+                    run.signals.give_way()
                 trainer.fit(module, datamodule=data, ckpt_path=run.last if run.resuming else None, weights_only=True)
                 if not checkpoints.validated and trainer.limit_val_batches:
                     trainer.validate(module, datamodule=data, verbose=False)

@@ -38,6 +38,11 @@ class Signals:
                 if self._previous.setdefault(number, signal.getsignal(number)) not in (signal.SIG_IGN, None):
                     signal.signal(number, self._handle)
 
+    def give_way(self) -> None:
+        """Let SIGTERM kill until the next `install`. No Python handler runs in a wait for processes that never come."""
+        if signal.getsignal(signal.SIGTERM) == self._handle:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
     def restore(self) -> None:
         """Put back the handlers from before `install`."""
         for number, handler in self._previous.items():

@@ -12,7 +12,7 @@ import torch
 from liegrad.cli import main
 from liegrad.training import RolloutModule
 from liegrad.training.tasks.dynamics import fit
-from tests.training.runs import TINY, USER, assert_same_run, curve, metrics, refusal, train, user_model
+from tests.training.runs import TINY, USER, assert_same_run, callback, curve, metrics, refusal, train, user_model
 from tests.training.user_models import Doubling
 
 pytestmark = [pytest.mark.usefixtures("no_figures"), pytest.mark.skipif(sys.platform == "win32", reason="POSIX")]
@@ -75,6 +75,14 @@ def test_a_run_stopped_again_and_again_ends_as_an_unbroken_one(options, tmp_path
     assert main(["train", *command]) == 0
     assert_same_run(whole, broken)
     assert [signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)] == handlers
+
+
+def test_a_stop_in_the_last_step_keeps_the_average_that_follows_it(tmp_path):
+    settings = [*TINY, "epochs=3", callback("StochasticWeightAveraging", swa_lrs=0.01, swa_epoch_start=2)]
+    train(tmp_path / "whole", *settings)
+    assert stopped([*settings, "run_dir=broken"], RolloutModule, "objective", 6) == 143
+    assert main(["train", "resume=broken"]) == 0
+    assert_same_run(tmp_path / "whole", tmp_path / "broken")
 
 
 def test_another_task_stops_resumes_and_sweeps(tmp_path):
