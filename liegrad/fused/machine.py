@@ -59,6 +59,10 @@ class Machine(NamedTuple):
         """How many outputs of a dense layer can be summed at once: rows, or at width 1 registers of them."""
         return (8, 6, 4, 3, 2, 1)[0 if self.registers == 32 or self.width <= self.vector else 1 :]
 
+    def chains(self, height: int) -> int:
+        """How many sums each output of such a panel is split into, so that no addition waits for the one before."""
+        return 1 if self.width > self.vector else 4 if height <= 2 else 2 if height <= 4 else 1
+
     @property
     def blocks(self) -> tuple[tuple[int, int], ...]:
         """The rows and registers of the blocks in which outer products are summed."""

@@ -5,6 +5,8 @@ multiplying them, and its threads would compete with ours.
 """
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import Any
 
 from llvmlite import ir
@@ -43,7 +45,8 @@ class Tile:
 def dense(tile: Tile, at: Int, height: int) -> Int:
     """panels, k, weights; k input rows; the output rows, or at width 1 the first of each panel.
 
-    A panel's packed weights are its biases and then, for each input, one weight for each of its outputs.
+    A panel's packed weights are its biases and then, for each input, one weight for each of its outputs. k is a
+    multiple of the chains.
     """
     machine, narrow = tile.machine, tile.machine.width == 1
     panels, k, weights, inputs = at.half(0), at.half(1), Cell(tile.packed + at.half(2)), at + 12
@@ -58,13 +61,17 @@ def dense(tile: Tile, at: Int, height: int) -> Int:
         return [tile.register(x) if narrow else tile.broadcast(x, machine.width) for x in addresses]
 
     with counting(outputs, end, 4 * named) as panel:
-        sums = [Cell(bias) for bias in next_weights()]
-        with counting(inputs, outputs, 4) as operand:
-            x = tile.broadcast(tile.address(operand), machine.vector) if narrow else tile.row(tile.address(operand))
-            for total, weight in zip(sums, next_weights(), strict=True):
-                total.set(total.get() + weight * x)
-        for i, total in enumerate(sums):
-            total.get().store(tile.address(panel) + i * stride if narrow else tile.address(panel, i))
+        biases = next_weights()
+        chains = [[Cell(bias.like(0) if i else bias) for bias in biases] for i in range(machine.chains(height))]
+        with counting(inputs, outputs, 4 * len(chains)) as operands:
+            for i, sums in enumerate(chains):
+                address = tile.address(operands, i)
+                x = tile.broadcast(address, machine.vector) if narrow else tile.row(address)
+                for total, weight in zip(sums, next_weights(), strict=True):
+                    total.set(total.get() + weight * x)
+        for i, cells in enumerate(zip(*chains, strict=True)):
+            result = reduce(add, (cell.get() for cell in cells))
+            result.store(tile.address(panel) + i * stride if narrow else tile.address(panel, i))
     return end
 
 

@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Mapping, Sequence
-from ctypes import memmove
+from ctypes import memmove, memset
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +75,13 @@ def at_precision(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x if x.dtype is dtype else x.to(dtype.to_complex() if x.is_complex() else dtype)
 
 
+def zeros(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """A solve of one sample notices each kind of operation that it asks PyTorch for, and this needs no new one."""
+    x = like.new_empty(shape)
+    memset(x.data_ptr(), 0, x.nbytes)
+    return x
+
+
 def _numbers(x: Tensor, dtype: torch.dtype) -> Tensor:
     """x as real numbers that lie in order in its memory."""
     if x.dtype is dtype and x.is_contiguous() and not x.is_neg():
@@ -112,7 +119,7 @@ class Memory:
         if numbers:
             self.shared.numpy()[-1 - len(numbers) : -1] = numbers
         self.packed: dict[Program, Tensor] = {}
-        self.totals: dict[Program, Tensor] = {}
+        self.totals: dict[Program, Tensor] = {}  # room for float64
 
     def context(self, name: tuple[str, int]) -> Array:
         if name not in self.contexts:  # a gradient, which starts as zero
@@ -135,7 +142,7 @@ class Memory:
 
     def gradients(self) -> list[Tensor | None]:
         """For each tensor, what the runs since the last call have gathered. None is zero."""
-        sums, totals, self.totals = torch.zeros_like(self.shared), self.totals, {}
+        sums, totals, self.totals = zeros(self.shared, self.shared.shape), self.totals, {}
         for program, shares in totals.items():
             program.kernel.collect(sums.data_ptr(), *program.totals.buffer_info(), shares.data_ptr(), shares.shape[0])
         found = [self._tensor(i, sums, "gradient") if i in self.lowering.reached else None for i in range(self.count)]
@@ -172,12 +179,13 @@ class Program:
         shares, totals, packed = min(tiles, max(_SHARES, available)), 0, memory.packed.get(self)
         if count:
             if self not in memory.totals:
-                memory.totals[self] = shared.new_zeros((shares, count), dtype=torch.float64)
+                memory.totals[self] = zeros(shared, (shares, count * 8 // machine.size))
             shares, totals = memory.totals[self].shape[0], memory.totals[self].data_ptr()
         if packed is None:
-            packed = memory.packed[self] = shared.new_empty(len(self.packed))
+            packed = shared.new_empty(len(self.packed))
             sources = shared.data_ptr(), memory.lowering.size, self.constants.buffer_info()[0]
             self.kernel.pack(packed.data_ptr(), *self.packed.buffer_info(), *sources)
+            memory.packed[self] = packed
         threads = min(shares, available, 1 + self.cost * lines.length * tiles // _WORTH_A_THREAD)
         workspace = self._spare.pop(threads, None)
         if workspace is None:

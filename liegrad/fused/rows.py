@@ -128,18 +128,23 @@ class Call:
         layout, layer = self.layout, self.graph.layers[which]
         outputs = [self.graph.nodes[node][2] for node in nodes]
         table = np.column_stack([layer.biases, layer.weights])[outputs]
-        table = np.where(table == ZERO, layout.constant(0), table - SHARED)
+        zero = layout.constant(0)
+        table = np.where(table == ZERO, zero, table - SHARED)
         inputs, rows, lanes = self._rows(layer.inputs.tolist()), self._new_rows(nodes), 1
         if self.narrow:
             lanes = self.machine.vector
-            table = np.pad(table, ((0, -len(table) % lanes), (0, 0)), constant_values=layout.constant(0))
+            table = np.pad(table, ((0, -len(table) % lanes), (0, 0)), constant_values=zero)
             rows = rows[::lanes]
         for height in self.machine.panels:
             count = len(rows) // height
             if count:
-                panels = table[: count * height * lanes].reshape(count, height * lanes, -1).swapaxes(1, 2)
+                own = inputs + layout.filled([zero]) * (-len(inputs) % self.machine.chains(height))
+                panels = np.pad(
+                    table[: count * height * lanes], ((0, 0), (0, len(own) - len(inputs))), constant_values=zero
+                )
+                panels = panels.reshape(count, height * lanes, -1).swapaxes(1, 2)
                 named = rows[: count * height : height if self.narrow else 1]
-                layout.emit(f"dense {height}", count, len(inputs), layout.pack(panels.ravel()), *inputs, *named)
+                layout.emit(f"dense {height}", count, len(own), layout.pack(panels.ravel()), *own, *named)
                 table, rows = table[count * height * lanes :], rows[count * height :]
         layout.cost += layer.inputs.size * len(nodes) // (2 * lanes)
 

@@ -109,6 +109,7 @@ class _Painter:
         self.tensors: list[Tensor] = []
         self._seen: dict[int, int] = {}
         self._alive: list[Any] = []
+        self._hooks, self._tables = internals.direct(internals.hook_tables), internals.direct(internals.module_tables)
 
     def each(self, items: Iterable[Any]) -> None:
         key, seen = self.key, self._seen
@@ -148,11 +149,11 @@ class _Painter:
         )
 
     def _layer(self, layer: nn.Module, kind: type) -> None:
-        if any(internals.hook_tables(layer)):
+        if any(self._hooks(layer)):
             raise _Unclear
         self.key.append(layer.training)
         self._attributes(layer.__dict__, self._class(kind))
-        for table in internals.module_tables(layer):
+        for table in self._tables(layer):
             if table:
                 self._mapping(table)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from liegrad.groups import Group
 from liegrad.groups.exporting import exporting
-from liegrad.groups.transforms import values
+from liegrad.groups.transforms import transforming, values
 
 
 def holds_tensors(t: Any) -> bool:
@@ -76,8 +76,9 @@ def checked_controls(controls: Any, t: Tensor, batch: torch.Size, like: Tensor) 
 
 def all_finite(tensors: Sequence[Tensor]) -> bool:
     """Whether no entry is NaN or infinite."""
+    plain = map(values, tensors) if transforming() else tensors
     # A sum is finite if its terms are, unless it overflows.
-    return all(x.is_meta or cmath.isfinite(x.sum().item()) or x.isfinite().all() for x in map(values, tensors))
+    return all(x.is_meta or cmath.isfinite(x.sum().item()) or x.isfinite().all() for x in plain)
 
 
 def checked_field(

@@ -178,13 +178,14 @@ def _departure(field: Any) -> str | None:
     if internals.global_forward_hooks() or internals.has_global_backward_hooks():
         return "global module hooks are registered, and the kernel would not call them"
     modules: list[Any] = [field]
+    hooks, tables = internals.direct(internals.hook_tables), internals.direct(internals.module_tables)
     for module in modules:
         if module is not None:
-            if any(internals.hook_tables(module)):
+            if any(hooks(module)):
                 return f"{type(module).__name__} in the field has hooks, and the kernel would not call them"
             if "forward" in vars(module):
                 return f"the forward method of {type(module).__name__} in the field has been replaced"
-            modules += internals.module_tables(module)[2].values()
+            modules += tables(module)[2].values()
     return None
 
 

@@ -12,7 +12,7 @@ from liegrad.solve.adaptive import Controller
 from liegrad.solve.arguments import all_finite
 from liegrad.solve.backends.eager import Chunk, EagerEngine, Stepper, chunk_length
 from liegrad.solve.checkpoints import Trail
-from liegrad.solve.engine import Engine, Evaluate, Field, Inputs, Plan, coordinates_like
+from liegrad.solve.engine import Engine, Evaluate, Field, Gradients, Inputs, Plan, coordinates_like
 from liegrad.solve.failures import blow_up, check_on_group
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options, SolverStats
@@ -174,21 +174,25 @@ class Problem:
 
     def adjoint(self, cotangents: Sequence[Tensor | None], needs: Inputs) -> Inputs:
         """The gradients of the inputs that need one, by the discrete adjoint. None is zero."""
-        inputs, group = self._solved, self.options.group
-        assert inputs is not None and self._trail is not None
-        like, axes = inputs.state[0], len(group.factors[0].shape)
-        engine = self._backward_engine(inputs, needs)
-        with full_precision(like.device):
-            try:
-                mu = self._trail.retreat(
-                    engine, like.new_zeros((*like.shape[:-axes], group.dim), dtype=like.dtype.to_real()), cotangents
-                )
-            finally:
-                gathered = engine.gradients()
+        inputs = self._solved
+        assert inputs is not None
+        mu, gathered = self._retreat(inputs, needs, cotangents)
         state = self._start_gradients(mu, cotangents) if any(needs.state) else [None] * len(inputs.state)
         found = iter(gathered.tensors)
         tensors = [next(found) if needed else None for needed in needs.tensors]
         return Inputs(gathered.t if needs.t else None, gathered.controls, state, tensors)
+
+    def _retreat(self, inputs: Inputs, needs: Inputs, cotangents: Sequence[Tensor | None]) -> tuple[Tensor, Gradients]:
+        """μ at the start, and what was gathered on the way there."""
+        assert self._trail is not None
+        group, like, engine = self.options.group, coordinates_like(inputs.state), self._backward_engine(inputs, needs)
+        mu = like.new_zeros(*group.batch_shape(group.join(inputs.state)), group.dim)
+        with full_precision(like.device):
+            try:
+                mu = self._trail.retreat(engine, mu, cotangents)
+            finally:
+                gathered = engine.gradients()
+        return mu, gathered
 
     def _start_gradients(self, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Sequence[Tensor | None]:
         """The ambient gradients of the start: μ₀, plus the loss's own gradient in the first output."""

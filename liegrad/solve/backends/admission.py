@@ -4,6 +4,7 @@ It only ever spares a call of `Group.admit` that would change nothing, so no res
 """
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -58,6 +59,7 @@ def prepare(group: Group, state: Sequence[Tensor]) -> None:
     pair = dict(zip(names, group.split(group.identity(2, dtype=dtype, device="cpu")), strict=True))
     lowering, routine = lower(lambda x: x.routine(doubtful, **pair), (), (2,), dtype)
     programs: dict[Machine, Program] = {}
+    memory = lru_cache(maxsize=8)(lambda samples: Memory(lowering, (), samples))
     line = Schedule.of(0)
 
     def check(parts: Sequence[Tensor], samples: int) -> bool:
@@ -70,6 +72,6 @@ def prepare(group: Group, state: Sequence[Tensor]) -> None:
             code.alarm("doubt")
             programs[machine] = code.finish()
         arrays = {name: array_of(x, samples) for name, x in zip(names, parts, strict=True)}
-        return not programs[machine].run(Memory(lowering, (), samples), line, arrays)
+        return not programs[machine].run(memory(samples), line, arrays)
 
     _checks[group, dtype] = check

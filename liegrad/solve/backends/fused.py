@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from liegrad.fused.machine import Machine
-from liegrad.fused.program import ZEROS, Array, Memory, Program, Schedule, array_of, at_precision, new_tape
+from liegrad.fused.program import ZEROS, Array, Memory, Program, Schedule, array_of, at_precision, new_tape, zeros
 from liegrad.solve.adaptive import Controller
 from liegrad.solve.backends.routines import Method, Routines
 from liegrad.solve.engine import Engine, Evaluate, Field, Gradients, Inputs, Plan
-from liegrad.solve.failures import check_on_group
+from liegrad.solve.failures import blow_up, check_on_group
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options
 from liegrad.solve.problem import Problem
@@ -71,7 +71,7 @@ class FusedEngine:
 
     def advance(self, state: Parts, start: int, stop: int, outputs: Parts | None, record: bool) -> tuple[Parts, Any]:
         programs, samples, plan = self.programs, self.samples, self.plan
-        end = [torch.empty_like(x, memory_format=torch.contiguous_format) for x in state]
+        end = [x.new_empty(x.shape) for x in state]
         length = stop - start if record else max(1, _SAMPLE_STEPS_A_CALL // samples)
         for first in range(start, stop, length):
             last = min(first + length, stop)
@@ -198,10 +198,23 @@ class FusedProblem(Problem):
         if self.grid is None:
             for output, x in zip(outputs, state, strict=True):
                 output[0] = x
-        self._solve(plan, torch.empty, inputs, outputs)
+        if self.grid is None or self.options.checkpoints is not None:
+            self._solve(plan, torch.empty, inputs, outputs)
+        else:  # with all states kept, one call each way does what the trail would
+            self._count(plan)
+            self._tape = self._kernel.advance(state, 0, len(plan.grid), outputs, self.differentiable)[1]
+            if self._kernel.blown_up:
+                raise blow_up(plan, outputs, self._kernel)
         if not self._routines.closed_form:  # those stay on the group at any size of step
             check_on_group(plan, outputs)
         return outputs
+
+    def _retreat(self, inputs: Inputs, needs: Inputs, cotangents: Sequence[Tensor | None]) -> tuple[Tensor, Gradients]:
+        if self._trail is not None:
+            return super()._retreat(inputs, needs, cotangents)
+        kernel, group = self._kernel, self.options.group
+        mu = zeros(kernel.plan.like, (*inputs.state[0].shape[: -len(group.factors[0].shape)], group.dim))
+        return kernel.retreat(self._tape, 0, len(kernel.plan.grid), mu, cotangents), kernel.gradients()
 
     def _finite(self, state: Parts) -> bool:
         return not self._kernel.blown_up
