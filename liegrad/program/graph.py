@@ -68,10 +68,12 @@ class Graph:
     """Attributes:
     nodes: `(operation, *arguments)`. Besides `ARITIES` there are "sum", "dot" with its factors in pairs, the leaves
         `("const", value)` and `("input", name, entry)`, and results `("dense" or "square", which, entry)`.
+    alone: whether the batch is one sample, so that any node is its own sum.
     rounds: for each node, the call that made it. Nodes of one round do not depend on each other.
     """
 
-    def __init__(self, double: bool) -> None:
+    def __init__(self, double: bool, alone: bool) -> None:
+        self.alone = alone
         self.double, self.largest = double, float(np.finfo(np.float64 if double else np.float32).max)
         self.nodes: list[tuple[Any, ...]] = []
         self.rounds: list[int] = []
@@ -92,6 +94,10 @@ class Graph:
             self.nodes.append(node)
             self.rounds.append(self._round)
         return number
+
+    def close(self) -> None:
+        """Let go of what only the making of nodes needs."""
+        self._known, self.totals = {}, []
 
     def _begin(self, work: int) -> None:
         self._round, self._work = self._round + 1, self._work + work
@@ -241,7 +247,8 @@ class Graph:
         """A layer with shared weights `(outputs, k)`, for each row of `inputs` `(rows, k)`."""
         if self.has_totals(inputs):
             return self.apply("add", self.contract(inputs[:, None], weights), biases)
-        (few,), key = collapsed([inputs], range(1)), hash((weights.tobytes(), biases.tobytes()))
+        (few,) = collapsed([inputs], range(1))
+        key = self._known.setdefault(("weights", weights.tobytes(), biases.tobytes()), len(self._known))
         self._begin(len(few) * (sum(weights.shape) + weights.size // 64))
         results = []
         for row in few:
@@ -273,7 +280,9 @@ class Graph:
 
     def over_batch(self, terms: Nodes) -> Nodes:
         """The sum of each node over the samples."""
-        return np.where(terms == ZERO, ZERO, self._total("sum", [terms.flatten()], terms.shape))
+        return (
+            terms if self.alone else np.where(terms == ZERO, ZERO, self._total("sum", [terms.flatten()], terms.shape))
+        )
 
     def outer(self, a: Nodes, b: Nodes) -> Nodes:
         """Σ a bᵀ over the samples, for a `(m, k)` and b `(n, k)`: the gradient of a layer's weights."""

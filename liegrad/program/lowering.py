@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from liegrad.program.errors import MixesSamples, TooLarge, Varies
-from liegrad.program.graph import SHARED, ZERO, Graph, Nodes
+from liegrad.program.graph import SHARED, Graph, Nodes
 from liegrad.program.shadows import Shadows
 from liegrad.program.substitution import Substitution
-from liegrad.program.totals import Outer, Rows, summands
+from liegrad.program.totals import Outer, Rows, own_terms, summands
 from liegrad.program.tracer import Tracer
 from liegrad.program.values import Complex
 
@@ -98,7 +98,7 @@ class Lowering:
         return self._trace(function, inputs, lazy=False)
 
     def _trace(self, function: Callable[..., Any], inputs: Mapping[str, Any], lazy: bool) -> Routine:
-        graph = Graph(self.dtype == torch.float64)
+        graph = Graph(self.dtype == torch.float64, self.samples == 1)
         shadows, sizes = Shadows(graph, self.samples), {}
         tensors = [_copy(x).requires_grad_(x.requires_grad) for x in self.tensors]
         for i, (x, count) in enumerate(zip(tensors, self.counts, strict=True)):
@@ -123,8 +123,8 @@ class Lowering:
         except Varies as varies:
             raise self._source(graph, varies) from None
         self.reached.update(i for i, _ in gradients)
-        alone = self.samples == 1
-        shared = [term for i, x in sums for term in summands(graph, x, self.starts[i] + np.arange(len(x)), alone)]
+        shared = [term for i, x in sums for term in summands(graph, x, self.starts[i] + np.arange(len(x)))]
+        graph.close()
         return Routine(graph, sizes, found, shared, own)
 
     def _own(self, shadows: Shadows, x: Tensor, inner: int) -> Nodes:
@@ -136,14 +136,7 @@ class Lowering:
     def _result(self, shadows: Shadows, x: Tensor | Common) -> Nodes:
         if isinstance(x, Tensor):
             return self._own(shadows, x, _count(x) // self.samples)
-        sums = _flat(shadows.read(x.tensor))
-        nodes = np.full(len(sums), ZERO)
-        for term in summands(shadows.graph, sums, np.arange(len(sums)), self.samples == 1):
-            if isinstance(term, Outer):
-                term = Rows(shadows.graph.apply("mul", term.a[:, None], term.b).ravel(), term.places.ravel())
-            for place in set(term.places.tolist()) - {-1}:
-                nodes[place] = shadows.graph.contract(np.append(term.nodes[term.places == place], nodes[place]))
-        return nodes
+        return own_terms(shadows.graph, _flat(shadows.read(x.tensor)))
 
     def _source(self, graph: Graph, varies: Varies) -> Exception:
         """Follow two samples' nodes back to the shared tensor that makes them differ."""

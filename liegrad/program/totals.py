@@ -27,14 +27,14 @@ class Outer(NamedTuple):
     places: np.ndarray
 
 
-def summands(graph: Graph, nodes: Nodes, places: np.ndarray, alone: bool) -> list[Rows | Outer]:
-    """What a sample adds to `places` for the flat `nodes`. If it is `alone`, any node is its own sum."""
+def summands(graph: Graph, nodes: Nodes, places: np.ndarray) -> list[Rows | Outer]:
+    """What a sample adds to `places` for the flat `nodes`."""
     starts = np.array([total.start for total in graph.totals])
 
     def expand(nodes: Nodes, places: np.ndarray, scales: Nodes) -> Iterator[Rows | Outer]:
         wanted = (nodes != ZERO) & (scales != ZERO)
         if (plain := wanted & (nodes < TOTAL)).any():
-            if not alone:
+            if not graph.alone:
                 raise MixesSamples
             yield Rows(graph.apply("mul", nodes[plain], scales[plain]), places[plain])
         owners = np.where(wanted, np.searchsorted(starts, nodes, "right"), 0)
@@ -52,6 +52,19 @@ def summands(graph: Graph, nodes: Nodes, places: np.ndarray, alone: bool) -> lis
                 yield from expand(summed, where, factor)
 
     return list(expand(nodes, places, np.full(len(nodes), ONE)))
+
+
+def own_terms(graph: Graph, sums: Nodes) -> Nodes:
+    """For each of these sums over the batch, one node for the term of a sample."""
+    terms: list[list[int]] = [[] for _ in range(sums.size)]
+    for term in summands(graph, sums.ravel(), np.arange(sums.size)):
+        nodes = graph.apply("mul", term.a[:, None], term.b) if isinstance(term, Outer) else term.nodes
+        for node, place in zip(nodes.ravel().tolist(), term.places.ravel().tolist(), strict=True):
+            if place != NOWHERE:
+                terms[place].append(node)
+    most = max(map(len, terms))
+    table = np.array([row + [ZERO] * (most - len(row)) for row in terms], np.int64)
+    return graph.contract(table.reshape(*sums.shape, most))
 
 
 def _linear_terms(graph: Graph, kind: str, x: list[Nodes], scale: Nodes) -> list[tuple[Nodes, Nodes]]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from liegrad.program.errors import MixesSamples, Varies
 from liegrad.program.graph import SHARED, TOTAL, ZERO, Graph, Nodes, collapsed
+from liegrad.program.totals import own_terms
 
 
 def _operator(name: str, flipped: bool = False) -> Callable[["Value", Any], Any]:
@@ -127,6 +128,9 @@ class Value:
 
     def sum(self, dims: Sequence[int], times: "Value | None" = None) -> "Value":
         """The sum of the entries, or of their products with `times`, keeping the axes."""
+        if times is not None and (terms := _own_terms(self, times)):
+            own = terms[0].sum(dims, terms[1])
+            return own.holding(self.graph.over_batch(own.nodes))
         x, *others = [self] if times is None else aligned([self, times], broadcast=True)
         nodes, factors = x._gathered(dims)
         sums = self.graph.contract(nodes, *(other._gathered(dims)[0] for other in others))
@@ -155,7 +159,7 @@ class Value:
             if (*extra, *self.factors) != tuple(factors) or self.skew != skew:
                 raise MixesSamples("it broadcasts the batch axis against another")
             return Value(self.graph, nodes, factors, skew)
-        if self.graph.has_totals(nodes):
+        if math.prod(factors) > 1 and self.graph.has_totals(nodes):
             raise MixesSamples("it uses a sum or a mean over the batch")
         inner = skew
         for axis in (i for i in reversed(range(len(factors))) if factors[i] > 1):
@@ -219,34 +223,54 @@ def matmul(a: Value, b: Value, bias: Value | None = None, lazy: bool = False) ->
 
     A lone sample has no batch axis to tell that gradient by. With `lazy`, any large product is taken for one.
     """
-    graph = a.graph
+    graph, terms = a.graph, _own_terms(a, b)
+    a, b = terms or (a, b)
     left, right = aligned([a.unsqueeze(-2), b.mT.unsqueeze(-3)])
     if left.ndim != right.ndim:
         left, right = (x.spread((1,) * max(left.ndim, right.ndim), 1) for x in (left, right))
     rows, columns = left.nodes[..., 0, :], right.nodes[..., 0, :, :]
-    leading = np.broadcast_shapes(rows.shape[:-2], columns.shape[:-2])
-    weighted = _shared(rows) or _shared(columns)
-    if left.ndim == 3 and (left.factors[-1] > 1 or (lazy and not weighted and len(rows) * len(columns) >= 24)):
+    weighted, over_batch = _shared(rows) or _shared(columns), left.factors[-1] > 1
+    if left.ndim == 3 and (over_batch or ((lazy or terms) and not weighted and len(rows) * len(columns) >= 24)):
         if math.prod(left.factors[:-1]) > 1:
             raise MixesSamples
-        product = Value(graph, graph.outer(*_same_length(rows, columns)))
-    elif not weighted or left.factors[-1] > 1:
+        product, terms = Value(graph, graph.outer(*_same_length(rows, columns))), None
+    elif not weighted or over_batch:
         product = left.sum([-1], right).squeeze(-1)
+    elif not _shared(columns):
+        product = Value(graph, _layers(graph, columns, rows).swapaxes(-1, -2), left.factors[:-1], left.skew)
     else:
-        flipped, zeros = not _shared(columns), np.full(len(columns) if columns.ndim == 2 else 0, ZERO)
-        folded = bias is not None and not flipped and bias.ndim == 1 == bias.nodes.size // max(1, len(zeros))
-        folded = folded and bias is not None and _shared(bias.nodes) and left.factors[-2] == 1
-        pair = [
-            np.broadcast_to(x, (*leading, *x.shape[-2:])) for x in ((columns, rows) if flipped else (rows, columns))
-        ]
-        inputs, weights = collapsed(pair, range(len(leading)))
-        biases = bias.nodes if folded and bias is not None else np.full(weights.shape[-2], ZERO)
-        layers = [graph.dense(inputs[i], weights[i], biases) for i in np.ndindex(inputs.shape[:-2])]
-        nodes = np.array(layers).reshape(*inputs.shape[:-1], len(biases))
-        nodes = np.broadcast_to(nodes, (*leading, *nodes.shape[-2:]))
-        product = Value(graph, nodes.swapaxes(-1, -2) if flipped else nodes, left.factors[:-1], left.skew)
-        bias = None if folded else bias
+        plain = bias is not None and not terms and bias.shape == columns.shape[-2:-1] and left.factors[-2] == 1
+        biases, bias = (bias.nodes, None) if plain and bias is not None and _shared(bias.nodes) else (None, bias)
+        product = Value(graph, _layers(graph, rows, columns, biases), left.factors[:-1], left.skew)
+    product = product.holding(graph.over_batch(product.nodes)) if terms else product
     return product if bias is None else product + bias
+
+
+def _layers(graph: Graph, inputs: Nodes, weights: Nodes, biases: Nodes | None = None) -> Nodes:
+    """Dense layers `(…, outputs, k)` on inputs `(…, rows, k)`."""
+    leading = np.broadcast_shapes(inputs.shape[:-2], weights.shape[:-2])
+    inputs, weights = collapsed(
+        [np.broadcast_to(x, (*leading, *x.shape[-2:])) for x in (inputs, weights)], range(len(leading))
+    )
+    biases = np.full(weights.shape[-2], ZERO) if biases is None else biases
+    results = [graph.dense(inputs[i], weights[i], biases) for i in np.ndindex(inputs.shape[:-2])]
+    nodes = np.array(results).reshape(*inputs.shape[:-1], len(biases))
+    return np.broadcast_to(nodes, (*leading, *nodes.shape[-2:]))
+
+
+def _own_terms(a: Value, b: Value) -> tuple[Value, Value] | None:
+    """Two factors of which one is a sum over the batch, with a sample's own term in its place. Else None.
+
+    The gradient that flows into a network of t alone is such a sum, and each sample can take its term through that.
+    """
+    summed = [x.graph.has_totals(x.nodes) for x in (a, b)]
+    if summed[0] == summed[1] or a.batched or b.batched:
+        return None
+    try:
+        a, b = (x.holding(own_terms(x.graph, x.nodes)) if flag else x for x, flag in zip((a, b), summed, strict=True))
+    except MixesSamples:  # which is an error only if a result needs it
+        return None
+    return a, b
 
 
 def _same_length(a: Nodes, b: Nodes) -> list[Nodes]:

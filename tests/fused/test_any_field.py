@@ -79,6 +79,22 @@ def test_a_grid_for_each_sample(method):
     both(SE3(), (2, 3), torch.rand(3, 2, 3).cumsum(0), method=method, step_size=0.3, checkpoints=1)
 
 
+@pytest.mark.parametrize("batch", [(), (8,)])
+def test_networks_of_t_alone(batch):
+    embedding = nn.Sequential(nn.Linear(1, 8), nn.SiLU(), nn.Linear(8, 8), nn.LayerNorm(8)).double()
+    weights = nn.Linear(8, 64).double()
+
+    def field(t, x):
+        code = embedding(t.view(1))
+        return torch.sin(x * code) @ weights(code).tanh().view(8, 8)
+
+    t, start, found = torch.tensor([0, 0.4, 1]).double().requires_grad_(), torch.randn(*batch, 8).double(), []
+    for options in ({"backend": "fused"}, {"adjoint": "autograd"}):
+        path = odeint(field, start, t, Rn(8), **options)
+        found.append(torch.autograd.grad(path.cos().sum(), [t, *embedding.parameters(), *weights.parameters()]))
+    assert_close(*found, 1e-10)
+
+
 def test_second_derivatives_are_those_of_the_solve_that_was_run():
     found = []
     for backend in ("fused", "eager"):

@@ -36,6 +36,13 @@ def needless(group: Group, g: Any) -> bool:
     return 0 not in batch and not transforming() and not obstacle_to_kernel(parts) and check(parts, batch.numel())
 
 
+def _has_formula(group: Group) -> bool:
+    built_in = type(group).__module__.startswith("liegrad.")
+    return built_in and (
+        isinstance(group, Rn) or (isinstance(group, SO | SE | SU) and group.shape[0] <= _LARGEST_MATRIX)
+    )
+
+
 def prepare(group: Group, state: Sequence[Tensor]) -> None:
     """Lower the check for a group whose solves run fused, if its `defect` is a plain formula."""
     from liegrad.fused.assembler import Assembler
@@ -44,13 +51,7 @@ def prepare(group: Group, state: Sequence[Tensor]) -> None:
     from liegrad.program.lowering import lower
 
     dtype, names = state[0].dtype.to_real(), [f"g{i}" for i in range(len(state))]
-    bases = [type(x.group if type(x) is Power else x) for x in group.factors]
-    own = all(issubclass(x, SO | SE | SU | Rn) and x.__module__.startswith("liegrad.") for x in bases)
-    if (
-        not own
-        or (group, dtype) in _checks
-        or any(x.shape[-1] > _LARGEST_MATRIX for x in group.factors if len(x.shape) > 1 + (type(x) is Power))
-    ):
+    if (group, dtype) in _checks or not all(_has_formula(x.group if type(x) is Power else x) for x in group.factors):
         return
 
     def doubtful(tensors: Any, **g: Tensor) -> Any:
