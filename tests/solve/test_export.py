@@ -69,8 +69,8 @@ def traced(model, example):
     return torch.jit.load(io.BytesIO(buffer.getvalue()))
 
 
-def program(model, example):
-    shapes = None, {1: DYNAMIC}, tuple({0: DYNAMIC} for _ in example[2:])
+def program(model, example, length=None):
+    shapes = {0: length}, {0: length, 1: DYNAMIC}, tuple({0: DYNAMIC} for _ in example[2:])
     return torch.export.export(model, example, dynamic_shapes=shapes)
 
 
@@ -140,12 +140,18 @@ def test_export_and_onnx_on_groups_with_and_without_closed_forms():
 
 def test_with_step_size_the_graph_counts_its_own_steps():
     model = Model(Potential(), BODY, method="euler", step_size=0.1)
-    exported = program(model, inputs(BODY, 2, (0, 0.1, 0.2)))
+    exported = program(model, inputs(BODY, 2, (0, 0.1, 0.2, 0.3)), DYNAMIC)
     runtime = in_onnxruntime(exported)
-    for times in (0, 0.3, 2.55), (1, 1, 0.4):
+    for times in (0, 0.3, 2.55), (1, 1, 0.4, 0.45, 0):
         other = inputs(BODY, 3, times)
         assert_close(exported.module()(*other), model(*other))
         assert_close(runtime(*other), model(*other))
+    assert not any(x.requires_grad for x in exported.module()(*other))
+
+
+def test_any_number_of_intervals_without_step_size():
+    model, other = Model(Driven(Rn(2)), Rn(2)), inputs(Rn(2), 3, (0, 0.5, 0.2, 1, 3))
+    assert_close(program(model, inputs(Rn(2), 2, (0, 1, 2, 3)), DYNAMIC).module()(*other), model(*other))
 
 
 @pytest.mark.parametrize(

@@ -45,10 +45,10 @@ def _solve(field: Any, g0: Element, t: Any, controls: Any, args: Any, options: O
     stepper = _Stepper(options, ExportedField(checked_field(field, checked_args(args), group, batch, like.dtype)))
     if times.shape[0] == 1:
         return group.join([x.unsqueeze(0) for x in state])
+    if isinstance(times.shape[0], torch.SymInt) or (options.step_size is not None and holds_tensors(t)):
+        return group.join(stepper.loop(state, times, controls, options.step_size))
     if options.step_size is None:
         grid = Grid.fixed(times, None)
-    elif holds_tensors(t):
-        return group.join(stepper.loop(state, times, controls, options.step_size))
     else:
         grid = in_plain_mode(lambda: Grid.fixed(torch.tensor(t, dtype=torch.float64), options.step_size))
     return group.join(stepper.unroll(state, times, controls, grid))
@@ -80,7 +80,7 @@ class _Stepper:
                 reached.append(state)
         return [torch.stack(part) for part in zip(*reached, strict=True)]
 
-    def loop(self, state: Parts, t: Tensor, controls: Tensor | None, step_size: float) -> Parts:
+    def loop(self, state: Parts, t: Tensor, controls: Tensor | None, step_size: float | None) -> Parts:
         """As many steps as the graph finds, when it runs, that t needs."""
         like, factors = coordinates_like(state), len(state)
         counts = _counts(t, step_size).to(like.device)
@@ -113,7 +113,9 @@ class _Stepper:
         total = most.sum()
         if not torch.jit.is_tracing():
             body = flattened(advance, carried)
-            return torch.while_loop(lambda index, *_: index < total, body, carried)[1 + factors :]
+            paths = torch.while_loop(lambda index, *_: index < total, body, carried)[1 + factors :]
+            # The loop's own gradient is wrong unless the start requires one, and no graph can see to that.
+            return [x.detach() for x in paths]
         budget = int(total)  # a trace has no loops. Steps that are left over have size zero
         for _ in range(budget):
             carried = advance(*carried)
@@ -122,9 +124,11 @@ class _Stepper:
         ]
 
 
-def _counts(t: Tensor, step_size: float) -> Tensor:
+def _counts(t: Tensor, step_size: float | None) -> Tensor:
     """The steps in each interval, by the rule of `Grid.fixed`. Times that are not finite get one."""
     times = t.detach().double()
+    if step_size is None:
+        return torch.ones_like(times[1:])
     wide = (times != times.float().double()).any().double()
     eps = torch.finfo(torch.float32).eps * (1 - wide) + torch.finfo(torch.float64).eps * wide
     size = times.new_tensor([step_size])[0]
