@@ -33,7 +33,7 @@ class Grid:
     def fixed(t: Tensor, step_size: float | None) -> "Grid":
         """The fewest equal steps in each interval that are no longer than `step_size`."""
         if step_size is None or t[1:].numel() == 0:
-            return _one_step_each(t.shape[0] - 1)
+            return _one_step_each(int(t.shape[0]) - 1)  # under torch.jit.trace a size is a tensor
         if transformed(t) and values(t).shape != t.shape:
             raise ValueError(
                 "With step_size, second derivatives cannot be mapped over t. Give t the shape (T, *batch)."

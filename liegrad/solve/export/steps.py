@@ -85,11 +85,11 @@ class _Stepper:
         like, factors = coordinates_like(state), len(state)
         counts = _counts(t, step_size).to(like.device)
         t, most = t.to(like.device), counts.unsqueeze(-1).flatten(1).amax(1).long()
-        ends = most.cumsum(0)
+        ends, total = most.cumsum(0), most.sum()
         rows = torch.arange(t.shape[0], device=like.device)
 
         def advance(index: Tensor, *carried: Tensor) -> tuple[Tensor, ...]:
-            interval = (ends[:-1] <= index).long().sum().unsqueeze(0)
+            interval = ((ends <= index) & (ends < total)).long().sum().unsqueeze(0)
 
             def row(x: Tensor) -> Tensor:
                 return x.index_select(0, interval).squeeze(0)
@@ -110,7 +110,6 @@ class _Stepper:
             x.clone(memory_format=torch.contiguous_format) for x in state
         ]  # the loop's inputs must share no memory
         carried = (ends.new_zeros(()), *start, *(x.expand(t.shape[0], *x.shape).contiguous() for x in start))
-        total = most.sum()
         if not torch.jit.is_tracing():
             body = flattened(advance, carried)
             paths = torch.while_loop(lambda index, *_: index < total, body, carried)[1 + factors :]
