@@ -1,3 +1,4 @@
+import csv
 from dataclasses import replace
 
 import numpy as np
@@ -75,3 +76,26 @@ def test_nothing_is_overwritten_or_left_half_written(tmp_path, flight):
 def test_a_trajectory_checks_its_shapes(flight):
     with pytest.raises(ValueError, match=r"position has shape \(23, 3\); expected \(24, 3\)"):
         replace(flight, position=flight.position[1:])
+
+
+def test_no_text_becomes_a_formula(tmp_path, flight):
+    pieces = [replace(flight, name=name, input_names=("=1+1", "@sum")) for name in ("=cmd|x", "-2+3", "'+a")]
+    with write(tmp_path / "a.csv", pieces).open() as file:
+        header, *lines = csv.reader(file)
+    assert header[-2:] == ["'=1+1", "'@sum"]
+    assert [line[0] for line in lines[::N]] == ["'=cmd|x", "'-2+3", "''+a"]
+    back = read(tmp_path / "a.csv", inputs=["=1+1", "@sum"])
+    assert [one.name for one in back] == ["a#=cmd|x", "a#-2+3", "a#'+a"]
+    assert back[0].input_names == ("=1+1", "@sum")
+
+
+def test_several_bodies_stand_side_by_side(tmp_path, flight):
+    keys = ("rotation", "position", "angular_velocity", "velocity")
+    pair = replace(flight, **{key: torch.stack([getattr(flight, key)] * 2, 1) for key in keys}, body_names=("a b", "c"))
+    pair.position[:, 1] += 1
+    (back,) = read(write(tmp_path / "a.csv", pair), body="*")
+    assert (back.body_names, back.estimated) == (pair.body_names, ())
+    for key in keys:
+        torch.testing.assert_close(getattr(back, key), getattr(pair, key))
+    with pytest.raises(DataError, match="TUM cannot hold"):
+        write(tmp_path / "a.tum", pair)

@@ -14,7 +14,7 @@ def strides(t: Floats, first: Mask) -> tuple[Indices, Indices]:
     """The first and the last sample of each stride, of pieces that are laid end to end and start at ``first``."""
     bounds = np.append(np.flatnonzero(first), len(t))
     lengths = np.diff(bounds)
-    stride = int(np.clip(0.1 / np.median(np.diff(t)[~first[1:]]), 1, max(1, lengths.max() // 8)))
+    stride = int(np.clip(0.5 + 0.1 / np.median(np.diff(t)[~first[1:]]), 1, max(1, lengths.max() // 8)))
     age = np.arange(len(t)) - np.repeat(bounds[:-1], lengths)
     starts = np.flatnonzero((age % stride == 0) & (age + stride < np.repeat(lengths, lengths)))
     return starts, starts + stride

@@ -2,7 +2,9 @@
 
 import bz2
 import io
+import shutil
 import tempfile
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -59,7 +61,6 @@ class Bag:
             library(name, path, "a ROS bag")
         self.path = path
         self.topics: dict[str, Topic] = {}
-        self._scratch: tempfile.TemporaryDirectory[str] | None = None
         with unpacking(path, "ROS bag", _FIX):
             self._files = [self._plain(file) for file in _storage_files(path)]
             for file in self._files:
@@ -82,15 +83,11 @@ class Bag:
         """The file, or its unpacked copy, which lasts as long as the bag."""
         if file.suffix != ".zstd":
             return file
-        self._scratch = self._scratch or tempfile.TemporaryDirectory()
-        copy = Path(self._scratch.name, file.stem)
+        copy = Path(tempfile.mkdtemp(), file.stem)
+        weakref.finalize(self, shutil.rmtree, copy.parent, ignore_errors=True)
         with file.open("rb") as packed, copy.open("wb") as out:
             out.writelines(blocks(file, _zstd(packed)))
         return copy
-
-    def __del__(self) -> None:
-        if scratch := getattr(self, "_scratch", None):
-            scratch.cleanup()
 
 
 def _zstd(file: Any) -> Any:
