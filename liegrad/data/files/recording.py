@@ -254,8 +254,12 @@ class Recording:
         for role, key in (("trajectory", "trajectory id"), ("body", "body name")):
             if role in self.columns:
                 recognised[key] = table.labels(self.columns[role])
-        if unused := [name for column, name in enumerate(table.names) if column not in used]:
-            recognised["unused columns"] = listing(unused, 60)
+        unused = [name for column, name in enumerate(table.names) if column not in used]
+        if len(unused) > 60:  # a log of many topics
+            topics = Counter(name.rpartition("/")[0] or name for name in unused)
+            unused = [f"{topic}/*" if count > 1 else topic for topic, count in topics.items()]
+        if unused:
+            recognised["unused columns"] = listing(unused, 80)
 
     def _log(self, pieces: Pieces) -> None:
         doubts = [*self.roles.doubts, self.clock.doubt, *(self.orientation.doubts if self.orientation else ())]

@@ -42,6 +42,8 @@ def _lines(path: Path, sheet: Any) -> list[str]:
     for row in sheet.iter_rows(values_only=True):
         rows.append(cells := list(map(_text, row)))
         check_size(path, size := size + len(cells) + sum(map(len, cells)))
+    margin = min((next(i for i, cell in enumerate(row) if cell) for row in rows if any(row)), default=0)
+    rows = [row[margin:] for row in rows]
     width, text = max(map(len, rows), default=0), io.StringIO()
     check_size(path, width * len(rows))
     # All in one column is text that was opened without being split.

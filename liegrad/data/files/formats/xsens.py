@@ -7,11 +7,14 @@ sensor's axes to the world's. Both counters wrap around. An MT ticks at 10 kHz a
 
 import re
 
+from liegrad.data.errors import DataError
 from liegrad.data.files.names import parse_name
+from liegrad.data.files.report import listing
 from liegrad.data.files.table import Table
 from liegrad.data.files.text.cells import is_number
 from liegrad.data.files.text.export import Export
 
+_ORIENTATION = r"Quat_|Mat\[|Euler_|(Roll|Pitch|Yaw)$"
 _USUAL_RATE = 100.0
 _SPELLINGS = {
     "quaternion": [[f"quatq{k}" for k in "0123"], [f"quat{axis}" for axis in "wxyz"]],
@@ -44,6 +47,9 @@ def table(export: Export) -> Table | None:
         for spelling in spellings
         if columns.keys() >= set(spelling)
     }
+    begun = [name for name, key in zip(names, keys, strict=True) if key in filled and re.match(_ORIENTATION, name, re.I)]
+    if begun and roles.keys() <= {"angular_velocity"}:
+        raise DataError(f"{export.path}: of the orientation there is only {listing(begun)}. Export it again.")
     counter: str | None = next((key for key in ("packetcounter", "counter") if key in columns), None)
     rate = export.number("(?:Update|Sample|Output) ?Rate", header)
     found.wrap = 2.0**32 if dot else 2.0**16
