@@ -7,6 +7,7 @@ smoothing: 5
 field:
   latent: 32
   memory: [0.04, 1.0]
+  pushes: [0.05, 0.15, 0.5]
   input_changes: true
   slip: 0.1
   body_symmetries:

@@ -158,7 +158,7 @@ class HistoryEncoder(nn.Module):
 
 
 def _or_else(variance: Tensor, size: Tensor) -> Tensor:
-    return torch.where(variance > 1e-10 * size + 1e-24, variance, torch.where(size > 1e-24, size, 1.0))
+    return torch.where(variance > 1e-7 * size + 1e-24, variance, torch.where(size > 1e-24, size, 1.0))
 
 
 def _whitening(moments: Tensor, variance: Tensor, floor: float) -> Tensor:

@@ -164,7 +164,9 @@ def test_xsens_lost_packets_a_missing_rate_and_its_vertical(tmp_path):
         before, after = read(save(tmp_path / "a.txt", lines))
     assert_turns([after], slice(18, None))
     assert before.up == "-z"
-    assert_refused(save(tmp_path / "b.txt", xsens(["Gyr_X", "Gyr_Y", "Gyr_Z", *MAT[:8]], RATES, BY_COLUMNS[:, :8])), "only")
+    assert_refused(
+        save(tmp_path / "b.txt", xsens(["Gyr_X", "Gyr_Y", "Gyr_Z", *MAT[:8]], RATES, BY_COLUMNS[:, :8])), "only"
+    )
     assert inspect(tmp_path / "a.txt", rate=40).files[0].rate == pytest.approx(40)
 
 

@@ -47,7 +47,9 @@ def table(export: Export) -> Table | None:
         for spelling in spellings
         if columns.keys() >= set(spelling)
     }
-    begun = [name for name, key in zip(names, keys, strict=True) if key in filled and re.match(_ORIENTATION, name, re.I)]
+    begun = [
+        name for name, key in zip(names, keys, strict=True) if key in filled and re.match(_ORIENTATION, name, re.I)
+    ]
     if begun and roles.keys() <= {"angular_velocity"}:
         raise DataError(f"{export.path}: of the orientation there is only {listing(begun)}. Export it again.")
     counter: str | None = next((key for key in ("packetcounter", "counter") if key in columns), None)

@@ -20,6 +20,7 @@ from liegrad.models.field import FieldModel
 from liegrad.models.latent import LatentModel
 from liegrad.models.many_body import ManyBodyModel
 from liegrad.training.run import FORMAT, write_atomically
+from liegrad.training.tasks.dynamics.constant_velocity import ConstantVelocity
 from liegrad.training.tasks.dynamics.plots import prediction_figure
 from liegrad.training.tasks.dynamics.scores import history_of, roll_out, score, table
 
@@ -94,26 +95,35 @@ def predict(trained: Trained, horizon: int | None, start: str | None, output: Pa
     def clock(one: Trajectory) -> Tensor:
         return one.t + (one.start_ns - origins[one.source]) * 1e-9
 
-    if start is None:
-        predictions = [_tiled(trained.model, one, horizon) for one in usable]
-    else:
-        source, row = _find_start(usable, [clock(one) for one in usable], start)
-        predictions = [_single(trained.model, source, row, horizon)]
+    def rollouts(model: nn.Module, pieces: Sequence[Trajectory]) -> list[Trajectory]:
+        if start is None:
+            return [_tiled(model, one, horizon) for one in pieces]
+        return [_single(model, *_find_start(pieces, [clock(one) for one in pieces], start), horizon)]
+
+    def stretches(pieces: Sequence[Trajectory]) -> list[tuple[Tensor, State]]:
+        whole = [(clock(one), _first_body(one)) for one in pieces if one.source == pieces[0].source]
+        if start is not None:
+            return whole
+        return [_rows(t, states, slice(k, k + horizon)) for t, states in whole for k in range(1, len(t), horizon)]
+
+    predictions = rollouts(trained.model, usable)
     liegrad.data.write(output, predictions, overwrite=True)
 
-    shown = [(clock(one), _states(one)) for one in predictions if one.source == predictions[0].source]
+    drawn = [one for one in usable if one.source == predictions[0].source]
+    shown, coasted = stretches(predictions), stretches(rollouts(ConstantVelocity(), drawn))
     low, high = min(float(t[0]) for t, _ in shown), max(float(t[-1]) for t, _ in shown)
     recorded = []
-    for one in (one for one in usable if one.source == predictions[0].source):
+    for one in drawn:
         near = (clock(one) >= low - (high - low) / 2) & (clock(one) <= high)
         if near.any():
-            recorded.append(_rows(clock(one), _states(one), near))
-    if start is None:  # a break at each restart
-        shown = [_rows(t, states, slice(k, k + horizon)) for t, states in shown for k in range(1, len(t), horizon)]
-    if predictions[0].body_names:  # the plot is of the first
-        recorded, shown = ([(t, states.map(lambda part: part[:, 0])) for t, states in one] for one in (recorded, shown))
-    prediction_figure(recorded, shown).savefig(plot_path(output), dpi=110)
-    how = f"restarting from the recorded state every {horizon} steps" if start is None else "in one rollout"
+            recorded.append(_rows(clock(one), _first_body(one), near))
+    prediction_figure(recorded, shown, coasted).savefig(plot_path(output), dpi=110)
+    seconds = horizon * float(usable[0].t.diff().median())
+    how = (
+        f"restarting from the recorded state every {horizon} steps ({seconds:.3g} s)"
+        if start is None
+        else "in one rollout"
+    )
     print(f"Predicted {sum(len(one) - 1 for one in predictions)} states, {how}: {output}\nPlot: {plot_path(output)}")
 
 
@@ -228,6 +238,10 @@ def _single(model: nn.Module, trajectory: Trajectory, row: int, steps: int) -> T
 
 def _states(trajectory: Trajectory) -> State:
     return State(*(getattr(trajectory, name) for name in State._fields))
+
+
+def _first_body(trajectory: Trajectory) -> State:
+    return _states(trajectory).map(lambda part: part[:, 0] if trajectory.body_names else part)
 
 
 def _rows(t: Tensor, states: State, rows: Tensor | slice) -> tuple[Tensor, State]:

@@ -12,13 +12,16 @@ from torch import Tensor
 
 from liegrad.data.windows import Batch, State
 from liegrad.groups import SO3
-from liegrad.training.tasks.dynamics.scores import UNITS, verdict
+from liegrad.training.tasks.dynamics.scores import UNITS, coasting, verdict
 
 BASELINES = {"baseline": "hold the first state", "constant_velocity": "constant velocity"}
 
 _AXES = {"x": "#d55e00", "y": "#009e73", "z": "#0072b2"}
 _RECORDED: dict[str, Any] = {"linewidth": 3.0, "alpha": 0.35}
 _PREDICTED: dict[str, Any] = {"linewidth": 1.2}
+_COASTING: dict[str, Any] = {"linewidth": 0.9, "linestyle": ":"}
+_STYLES = {"recorded": _RECORDED, "predicted": _PREDICTED, "constant velocity": _COASTING}
+_Stretches = Sequence[tuple[Tensor, State]]
 
 
 def rollout_figure(predicted: State, batch: Batch) -> Figure:
@@ -29,9 +32,11 @@ def rollout_figure(predicted: State, batch: Batch) -> Figure:
     summed = any(
         _turns_far(_first_body(one, k).rotation) for one in (batch.states, predicted) for k in range(batch.size)
     )
+    shown = batch.states, predicted, coasting(batch.first, batch.t)
     for k, column in enumerate(grid.T):
         t = batch.t if batch.t.ndim == 1 else batch.t[:, k]
-        for states, style in ((_first_body(batch.states, k), _RECORDED), (_first_body(predicted, k), _PREDICTED)):
+        for all_windows, style in zip(shown, _STYLES.values(), strict=True):
+            states = _first_body(all_windows, k)
             for name, axes in zip(names, column, strict=True):
                 _draw(axes, t, _turns(states.rotation, summed) if name == "rotation" else getattr(states, name), style)
         column[-1].set_xlabel("time (s)")
@@ -44,16 +49,17 @@ def rollout_figure(predicted: State, batch: Batch) -> Figure:
 def path_figure(predicted: State, batch: Batch) -> Figure:
     """Predicted over recorded paths in space, of every body, with a panel for each window."""
     figure = Figure(figsize=(3.9 * batch.size, 3.9), layout="constrained")
+    shown = batch.states, predicted, coasting(batch.first, batch.t)
     for k in range(batch.size):
-        paths = (_positions(states)[:, k] for states in (batch.states, predicted))
-        recorded, guessed = ([*path.reshape(len(path), -1, 3).unbind(1)] for path in paths)
-        _draw_paths(figure.add_subplot(1, batch.size, k + 1, projection="3d"), recorded, guessed)
+        paths = (_positions(states)[:, k] for states in shown)
+        bodies = ([*path.reshape(len(path), -1, 3).unbind(1)] for path in paths)
+        _draw_paths(figure.add_subplot(1, batch.size, k + 1, projection="3d"), *bodies)
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
-def prediction_figure(recorded: Sequence[tuple[Tensor, State]], predicted: Sequence[tuple[Tensor, State]]) -> Figure:
+def prediction_figure(recorded: _Stretches, predicted: _Stretches, coasted: _Stretches = ()) -> Figure:
     """Stretches of predicted over stretches of recorded states, each (times, states): against time, and in space."""
     names = [name for name in UNITS if name in predicted[0][1].parts()]
     figure = Figure(figsize=(15 if "position" in names else 10, 2.0 * len(names) + 0.7), layout="constrained")
@@ -72,7 +78,8 @@ def prediction_figure(recorded: Sequence[tuple[Tensor, State]], predicted: Seque
         k = int(torch.searchsorted(times, t[0] - 1e-9).clamp(max=len(times) - 1))  # carry on from the recording
         return turns[k] + SO3().log(rotations[k].mT @ states.rotation[0]) + _turns(states.rotation, summed)
 
-    for stretches, style in ((recorded, _RECORDED), (predicted, _PREDICTED)):
+    shown = [stretches for stretches in (recorded, predicted, coasted) if stretches]
+    for stretches, style in zip(shown, _STYLES.values(), strict=False):
         # One line with a break after each stretch draws far faster than a line for each.
         t = torch.cat([_broken(t) for t, _ in stretches])
         for name, axes in zip(names, column, strict=True):
@@ -80,7 +87,7 @@ def prediction_figure(recorded: Sequence[tuple[Tensor, State]], predicted: Seque
             axes.set_ylabel(_label(name, summed))
     column[-1].set_xlabel("time (s)")
     if right is not None:
-        paths = ([torch.cat([_broken(_positions(states)) for _, states in one])] for one in (recorded, predicted))
+        paths = ([torch.cat([_broken(_positions(states)) for _, states in one])] for one in shown)
         _draw_paths(right.add_subplot(projection="3d"), *paths)
     _legend(figure)
     return figure
@@ -109,22 +116,24 @@ def horizon_figure(scores: Mapping[str, Any], rows: int = 1) -> Figure:
         axes.set_xlabel("steps ahead" if seconds is None else "seconds ahead")
         axes.set_ylabel(f"{name.replace('_', ' ')} error ({UNITS[name]})")
         axes.grid(alpha=0.3)
+    if "worse_than_constant_velocity" in scores:
+        figure.supxlabel(verdict(scores), fontsize="medium", wrap=True)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     if "worse_than_constant_velocity" in scores:
         figure.supxlabel(verdict(scores), fontsize="medium", wrap=True)
     return figure
 
 
-def _draw_paths(axes: Any, recorded: Sequence[Tensor], predicted: Sequence[Tensor]) -> None:
-    """Paths (T, 3) on axes of one scale, each with its shadow on the floor."""
-    truth, guess = ([path.detach().cpu().double().numpy() for path in paths] for paths in (recorded, predicted))
-    points = np.concatenate([*truth, *guess])
+def _draw_paths(axes: Any, *shown: Sequence[Tensor]) -> None:
+    """Recorded, predicted and coasting paths (T, 3) on axes of one scale, each with its shadow on the floor."""
+    arrays = [[path.detach().cpu().double().numpy() for path in paths] for paths in shown]
+    truth, points = arrays[0], np.concatenate([path for paths in arrays for path in paths])
     low, high = np.nanmin(points, 0), np.nanmax(points, 0)
     half = np.maximum((high - low) / 2, max((high - low).max() * 0.4, 1e-6)) * 1.05
     corner = (low + high) / 2 - half
-    for paths, label, style in ((truth, "recorded", _RECORDED), (guess, "predicted", _PREDICTED)):
+    for paths, (label, style) in zip(arrays, _STYLES.items(), strict=False):
         for k, path in enumerate(paths):
-            colour = "black" if label == "recorded" else _AXES["z"]
+            colour = {"recorded": "black", "predicted": _AXES["z"]}.get(label, _AXES["x"])
             axes.plot(*path.T, color=colour, label=None if k else label, **style)
             axes.plot(*path.T[:2], corner[2], color=colour, linewidth=0.8, alpha=0.2)
     axes.scatter(*np.array([path[0] for path in truth]).T, color="black", depthshade=False, label="start")
@@ -176,7 +185,6 @@ def _label(name: str, summed: bool) -> str:
 
 
 def _legend(figure: Figure) -> None:
-    styles = {"recorded": _RECORDED, "predicted": _PREDICTED}
-    handles = [Line2D([], [], color="black", label=label, **style) for label, style in styles.items()]
+    handles = [Line2D([], [], color="black", label=label, **style) for label, style in _STYLES.items()]
     handles += [Line2D([], [], color=colour, label=axis) for axis, colour in _AXES.items()]
     figure.legend(handles=handles, loc="outside upper center", ncols=len(handles), frameon=False)
