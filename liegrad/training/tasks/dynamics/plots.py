@@ -116,8 +116,6 @@ def horizon_figure(scores: Mapping[str, Any], rows: int = 1) -> Figure:
         axes.set_xlabel("steps ahead" if seconds is None else "seconds ahead")
         axes.set_ylabel(f"{name.replace('_', ' ')} error ({UNITS[name]})")
         axes.grid(alpha=0.3)
-    if "worse_than_constant_velocity" in scores:
-        figure.supxlabel(verdict(scores), fontsize="medium", wrap=True)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     if "worse_than_constant_velocity" in scores:
         figure.supxlabel(verdict(scores), fontsize="medium", wrap=True)
