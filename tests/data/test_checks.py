@@ -81,7 +81,7 @@ def test_held_poses(log):
     np.testing.assert_allclose(measured.t, T[::8])
 
 
-@pytest.mark.parametrize("broken", [lambda w: w + (T[200:, None] - 2) * 20, lambda w: -w], ids=["runaway", "reversed"])
+@pytest.mark.parametrize("broken", [lambda w: w + (T[200:, None] - 2) * 20, lambda w: 0 * w], ids=["runaway", "dead"])
 def test_a_gyroscope_that_stops_following_the_body(log, broken):
     rotation, position, rates = drive()
     rates[200:] = broken(rates[200:])
@@ -91,6 +91,11 @@ def test_a_gyroscope_that_stops_following_the_body(log, broken):
     assert 200 <= first <= 222
     assert "columns.angular_velocity=null" in str(inspect(path))
     assert found(path, columns={"angular_velocity": None}) == found(path, where="t < 2")[:-1] == []
+
+
+def test_a_gyroscope_on_other_axes(log):
+    rotation, position, rates = drive(T / 2)
+    assert found(log(rotation, position, ",wx,wy,wz", rates[:, ::-1] / 2)) == [("sensor", 2, 392)]
 
 
 def test_a_gyroscope_shows_rotations_that_are_inverted(log):
@@ -139,11 +144,14 @@ def test_a_vertical_that_is_not_z(log):
         read(log(rotation, np.outer(T**2, [0, 0, 4.9])))
 
 
-def test_a_held_out_set_at_rest(log):
+def test_a_held_out_set_at_rest(log, tmp_path):
     rotation, position, _ = drive(np.minimum(T, 3.3))
     noise = np.random.default_rng(0).normal(0, 1e-3, (400, 3))
     assert inspect(log(*drive()[:2])).held_out == []
     assert "the test set is at rest (a, lines 342-401)" in str(inspect(log(rotation, position + noise)))
+    (tmp_path / "a.csv").rename(tmp_path / "train.csv")
+    log(rotation[330:], (position + noise)[330:], t=T[330:]).rename(tmp_path / "val.csv")
+    assert inspect(tmp_path).held_out[-1].startswith("the val set is at rest (val, lines 2-71)")
 
 
 def test_the_picture_marks_the_lines(log):

@@ -4,6 +4,7 @@ import contextlib
 import glob
 import hashlib
 import os
+import re
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -70,10 +71,21 @@ def read(path: str | os.PathLike[str], **options: Any) -> list[Trajectory]:
 def inspect(path: str | os.PathLike[str], **options: Any) -> Report:
     """As `read`, but return a report, with the trajectories in it, and give no warnings. Print it for a summary."""
     report = _report(path, options)
+    report.held_out = check_rest(_default_sets(report.trajectories))
+    return report
+
+
+def _default_sets(trajectories: list[Trajectory]) -> dict[str, list[Trajectory]]:
+    """What training holds out unless told otherwise: val and test by their names, or else by their share."""
+    sets: dict[str, list[Trajectory]] = {}
+    for one in trajectories:
+        sets.setdefault(top if (top := re.split("[/#:]", one.name)[0]) in ("val", "test") else "train", []).append(one)
+    rest = sets.pop("train", None)
+    if rest is None:
+        return {"train": trajectories}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        report.held_out = check_rest(split(report.trajectories, dict.fromkeys(("val", "test"), DEFAULT_FRACTION)))
-    return report
+        return split(rest, {name: DEFAULT_FRACTION for name in ("val", "test") if name not in sets}) | sets
 
 
 def _report(path: str | os.PathLike[str], given: dict[str, Any]) -> Report:

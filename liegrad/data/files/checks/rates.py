@@ -6,7 +6,10 @@ from scipy.ndimage import uniform_filter1d
 from liegrad.data.files.report import Event
 from liegrad.data.files.table import Floats, Indices, Mask
 
-_NOISE = {"angular_velocity": (0.5, "rad/s"), "velocity": (0.3, "m/s")}
+_NOISE = {
+    "angular_velocity": (1.0, "rad/s"),
+    "velocity": (0.5, "m/s"),
+}  # what latency and vibration leave between the two
 _SPAN = 5  # strides over which a contradiction must last
 
 
@@ -47,8 +50,11 @@ def check_rates(
         return np.sqrt(np.maximum(uniform_filter1d(np.square(values).sum(axis=1), _SPAN), 0))
 
     noise, unit = _NOISE[role]
-    wrong = size(readings[frame] - posed) > noise + 0.7 * size(posed)
-    off = np.linalg.norm(readings[frame] - posed, axis=1) > noise
+    miss = readings[frame] - posed
+    changes = np.cumsum(np.abs(np.diff(recorded, axis=0, prepend=0)).sum(axis=1) > 0)
+    frozen = (changes[stops] == changes[starts]) & (np.linalg.norm(miss, axis=1) > noise / 3)
+    wrong = (size(miss) > noise + 0.7 * size(posed)) | (frozen & (size(miss) > 0.9 * size(posed)))
+    off = (np.linalg.norm(miss, axis=1) > noise) | frozen
     edges = np.flatnonzero(np.diff(wrong, prepend=False, append=False))
     events = []
     for start, stop in zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True):
@@ -57,6 +63,9 @@ def check_rates(
             message = "the recorded {} contradicts the poses: it reaches {:.3g} {unit}, and they give {:.3g}"
             span = int(lines[starts[own[0]]]), int(lines[stops[own[-1]]])
             events.append(Event("sensor", message.format(role, *most, unit=unit), *span))
+    if not events and _error(readings[frame], posed) > 1.1 and np.median(size(miss)) > noise / 3:
+        message = f"the recorded {role} does not follow the poses; its axes may be another sensor's"
+        return [Event("sensor", message, int(lines[starts[0]]), int(lines[stops[-1]]))]
     return events
 
 

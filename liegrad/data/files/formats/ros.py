@@ -4,6 +4,7 @@ A message counts at its header's stamp, or at its time of recording if it has no
 frame. An IMU whose first covariance is -1 has no orientation.
 """
 
+import re
 from array import array
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
@@ -92,12 +93,11 @@ class _Contents:
             chain = self.tree.chain(name, self.options.world)
             kind, roles, description = "tf", _FRAME, f"tf frame {name} in {chain[-1]}"
             streams = {name: Stream(tf.FIELDS, lambda *_: self._frame(chain, clock))}
-        if self.options.named_columns or self.options.where:
-            streams |= {
-                topic: stream for topic in self.kinds if topic != name and (stream := self._other(topic, clock))
-            }
+        streams |= {
+            topic: stream for topic in self._mentioned() if topic != name and (stream := self._other(topic, clock))
+        }
         found = StreamTable(self.bag.path, streams, "ros", description, "message")
-        found.advice = "" if len(streams) > 1 else f" The bag's topics are {listing(self.kinds, 30)}."
+        found.advice = f" The bag's topics are {listing(self.kinds, 30)}."
         columns = {
             role: found.columns_of(name, *(f"{field}/{axis}" for axis in ("xyzw" if role == "quaternion" else "xyz")))
             for role, field in roles.items()
@@ -107,6 +107,14 @@ class _Contents:
             {"velocity_frame": "body"} if kind == "Odometry" and not self.options.columns.get("velocity") else {}
         )
         return found
+
+    def _mentioned(self) -> list[str]:
+        """The topics that the options may take columns from. Looking into every one of a large bag takes long."""
+        texts = [re.sub(r"\W|_", "", text.casefold()) for text in (*self.options.named_columns, *self.options.where)]
+        keys = {topic: re.sub(r"\W|_", "", topic.casefold()) for topic in self.kinds}
+        if all(any(key in text for key in keys.values()) for text in texts):
+            return [topic for topic, key in keys.items() if any(key in text for text in texts)]
+        return list(self.kinds)
 
     def _first(self, topic: str) -> Any:
         return next(self.bag.messages(topic))[1]

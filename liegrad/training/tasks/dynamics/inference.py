@@ -161,7 +161,8 @@ def _adapt(model: Any, layout: Mapping[str, Any], trajectories: Sequence[Traject
     if "up" not in layout or not isinstance(model, FieldModel):
         return
     check_alike(trajectories)
-    model.up, step = trajectories[0].up, float(torch.cat([one.t.diff() for one in trajectories]).median())
+    model.up = trajectories[0].up if model.up == layout["up"] else model.up
+    step = float(torch.cat([one.t.diff() for one in trajectories]).median())
     if not 0.8 < step / layout["step"] < 1.25:
         if model.history:
             message = "The data has %.4g Hz and the model was trained at %.4g Hz, so its history spans another time."
