@@ -42,3 +42,4 @@ layout: # filled in from the data, for the model's config to refer to
   input_names: null
   step: null # seconds between samples
   up: null
+  weight_decay: null # one that suits the length of the training set

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 _LONGEST_DEFAULT_HORIZON = 50
 _LONGEST_DEFAULT_HISTORY = 40
+_DECAY_SECONDS, _DECAYS = 200.0, (0.5, 20.0)  # a prior weighs less the more data there is
 _SCORING_BATCH = 1024
 
 
@@ -121,7 +122,9 @@ class WindowDataModule(LightningDataModule):
         example = self.windows["train"].trajectories[0]
         names = list(example.input_names)
         parts = {"positions": example.position is not None, "inputs": len(names), "input_names": names}
-        return parts | {"step": float(f"{self.windows['train'].step:.3g}"), "up": example.up}
+        train = self.windows["train"]
+        decay = min(max(_DECAY_SECONDS / (len(train) * train.step), _DECAYS[0]), _DECAYS[1])
+        return parts | {"step": float(f"{train.step:.3g}"), "up": example.up, "weight_decay": float(f"{decay:.2g}")}
 
     @property
     def _place(self) -> tuple[int, int]:
