@@ -15,4 +15,5 @@ history: 0 # samples before a window that the model sees; null: up to 40, for a 
 batch_size: 128 # windows in a step, over all processes; null: all
 batches_per_epoch: 100 # null: one pass over the training windows
 input_jitter: 0.0 # samples: the spread of a random shift in time of each training window's inputs
+size_jitter: 0.0 # the spread of the logarithm of a random factor on its lengths, for data without inputs
 val_windows: 2048 # validate each epoch on at most this many; null: all

@@ -6,3 +6,5 @@ optimizer:
   weight_decay: ${layout.weight_decay}
 trainer:
   gradient_clip_val: 1.0
+data:
+  size_jitter: 0.4 # without it, the model learns the speeds of the log, and brakes at any higher one

@@ -13,6 +13,7 @@ import liegrad
 from liegrad import SO3
 from liegrad.cli import main
 from liegrad.data import Trajectory, read, write
+from liegrad.data.jitter import resized
 from liegrad.data.windows import History, State, Windows
 from liegrad.fields import LatentBodyField, RigidBodyField
 from liegrad.models import FieldModel, LatentModel
@@ -68,6 +69,15 @@ def test_a_window_has_the_samples_before_it_and_from_its_own_trajectory():
     assert len(Windows([one], 3).gather(torch.arange(2))) == 3  # without a history it unpacks as it always has
     with pytest.raises(ValueError, match="after a history of 9"):
         Windows([one], 3, history=9)
+
+
+def test_a_resized_window_keeps_its_start_and_its_turns():
+    batch = Windows([motion()], 4, torch.float64, history=3).gather(torch.arange(2))
+    larger = resized(batch, torch.tensor([1.0, 2.0]))
+    paths = [torch.cat([one.history.states.position, one.states.position]) for one in (batch, larger)]
+    torch.testing.assert_close(paths[1].diff(dim=0), paths[0].diff(dim=0) * torch.tensor([[1], [2]]))
+    torch.testing.assert_close(larger.history.states.velocity[:, 1], 2 * batch.history.states.velocity[:, 1])
+    torch.testing.assert_close(larger.first[:3], batch.first[:3])
 
 
 @pytest.mark.parametrize(("kind", "positions"), [("latent", True), ("latent", False), ("rigid", True)])

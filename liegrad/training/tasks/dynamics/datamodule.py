@@ -12,7 +12,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from liegrad.data import DataError, Trajectory
-from liegrad.data.jitter import shifted_inputs
+from liegrad.data.jitter import resized, shifted_inputs
 from liegrad.data.splits import digest
 from liegrad.data.windows import Batch, Windows, check_alike, usable_steps
 
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 _LONGEST_DEFAULT_HORIZON = 50
 _LONGEST_DEFAULT_HISTORY = 40
-_DECAY_SECONDS, _DECAYS = 200.0, (0.5, 20.0)  # a prior weighs less the more data there is
+_DECAY_SECONDS, _DECAYS = 200.0, (2.0, 20.0)  # a prior weighs less the more data there is
 _SCORING_BATCH = 1024
 
 
@@ -43,6 +43,8 @@ class WindowDataModule(LightningDataModule):
         dtype: of the batches. None: the result of `sufficient_dtype`.
         input_jitter: the standard deviation, in samples, of a random shift in time of each training window's inputs.
         history: the samples before each window that its batch holds. None: 40, or fewer for short recordings.
+        size_jitter: the standard deviation of the logarithm of a random factor on the lengths of each training window.
+            Data with inputs is left as it is, since those set the size of its motion.
     """
 
     def __init__(
@@ -58,10 +60,13 @@ class WindowDataModule(LightningDataModule):
         dtype: torch.dtype | None = None,
         input_jitter: float = 0.0,
         history: int | None = 0,
+        size_jitter: float = 0.0,
     ) -> None:
         super().__init__()
         if not (isinstance(input_jitter, int | float) and 0 <= input_jitter < math.inf):
             raise ValueError(f"input_jitter must be a number of samples, 0 or more, got {input_jitter!r}.")
+        if not (isinstance(size_jitter, int | float) and 0 <= size_jitter < math.inf):
+            raise ValueError(f"size_jitter must be a number, 0 or more, got {size_jitter!r}.")
         counts = {"batch_size": batch_size, "batches_per_epoch": batches_per_epoch, "val_windows": val_windows}
         for name, count in {**counts, "epochs": epochs}.items():
             if count is not None and not (isinstance(count, int) and count >= 1):
@@ -90,7 +95,7 @@ class WindowDataModule(LightningDataModule):
         self.batches_per_epoch = batches_per_epoch or -(-available // self.batch_size)
         self.epochs = epochs
         self.val_windows, self.seed, self.input_jitter = val_windows, seed, input_jitter
-        self.drawn = 0
+        self.size_jitter, self.drawn = size_jitter, 0
         self.digest = digest([*sets["train"], *sets.get("val", ())])
 
     def train_dataloader(self) -> "_Batches":
@@ -145,6 +150,9 @@ class WindowDataModule(LightningDataModule):
         self.drawn += 1
         share, steps = index[rank::processes], round(self._span[0] + growth * (self._span[1] - self._span[0]))
         batch = windows.gather(share, steps)
+        if self.size_jitter and windows.inputs is None:
+            factors = np.random.default_rng([self.seed, self.drawn, 2]).lognormal(0, self.size_jitter, len(index))
+            batch = resized(batch, torch.from_numpy(factors)[rank::processes])
         if not self.input_jitter:
             return batch
         shifts = np.random.default_rng([self.seed, self.drawn, 1]).normal(0, self.input_jitter, len(index))
