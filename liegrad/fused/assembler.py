@@ -29,12 +29,9 @@ class Assembler:
     def __init__(self, machine: Machine, lowering: Lowering) -> None:
         self.layout = Layout(machine, lowering)
         self._arrays: dict[Any, int] = {}
-        self._targets: list[int] = []  # where the code holds a place in itself
 
     def call(self, routine: Routine) -> None:
-        for name, count in routine.inputs.items():
-            self.layout.variable(name, count)
-        Call(self.layout, routine)
+        Call(self.layout, routine, self.layout.temporary)
 
     def _transfer(self, name: str, rows: range, array: Any, column: int, first: int, *flags: int) -> None:
         if rows:
@@ -59,19 +56,15 @@ class Assembler:
         """Have the run return True if the variable is not zero for some sample."""
         self.layout.emit("alarm", self.layout.variable(flag)[0])
 
-    def _jump(self, name: str, *operands: int) -> None:
-        self.layout.emit(name, *operands)
-        self._targets.append(len(self.layout.code) - 1)
-
     @contextmanager
     def each_line(self) -> Iterator[None]:
         """Once for each line of the schedule. Before it the first line holds, and after it the last."""
         start = len(self.layout.code)
         yield
         if self.layout.totals:
-            with self._skipped("seldom"):
+            with self.layout.skipped("seldom"):
                 self._hand_in()
-        self._jump("next", start)
+        self.layout.jump("next", start)
 
     def _hand_in(self) -> None:
         size, sums = self.layout.machine.size, self.layout.sums.values()
@@ -82,21 +75,14 @@ class Assembler:
 
     def when(self, column: int) -> AbstractContextManager[None]:
         """Only where the column is not negative."""
-        return self._skipped("unless", column)
-
-    @contextmanager
-    def _skipped(self, name: str, *operands: int) -> Iterator[None]:
-        self._jump(name, *operands, 0)
-        operand = self._targets[-1]
-        yield
-        self.layout.code[operand] = len(self.layout.code)
+        return self.layout.skipped("unless", column)
 
     @contextmanager
     def repeat(self, flag: str) -> Iterator[None]:
         """Once, and again while the variable is not zero for some sample."""
         start = len(self.layout.code)
         yield
-        self._jump("while", self.layout.variable(flag)[0], start)
+        self.layout.jump("while", self.layout.variable(flag)[0], start)
 
     def _pairs(self, name: str, pairs: list[tuple[int, int]]) -> None:
         if pairs:
@@ -122,5 +108,5 @@ class Assembler:
         for name, rows in layout.variables.items():
             if isinstance(name, int):
                 self._transfer("load", rows, ("context", name), 0, 0, False)
-        body[self._targets] += len(layout.code)
+        body[layout.targets] += len(layout.code)
         return Program(layout, np.concatenate([np.array(layout.code, np.int32), body]), list(self._arrays), cost)

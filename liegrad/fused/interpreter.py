@@ -106,6 +106,7 @@ class _Interpreter(products.Tile):
         self.share, self.turns = totals, Cell(self.start)
         self.job, self.first, self.code = job, first, job.word(Job.CODE)
         self.samples = (job.word(Job.BATCH) - first).at_most(machine.width)
+        self.caller = Cell(self.code)
         self.line = Cell(job.word(Job.SCHEDULE))
 
     def emit(self) -> None:
@@ -158,9 +159,21 @@ class _Interpreter(products.Tile):
         self.broadcast(self.address(at, 1), self.machine.vector).store(self.address(at))
         return at + 8
 
-    def _jump(self, condition: ir.Value, at: Int, operands: int) -> Int:
+    def _jump_if(self, condition: ir.Value, at: Int, operands: int) -> Int:
         target = self.code + at.half(operands - 1) * 4
         return Int(self.builder, self.builder.select(condition, target.value, (at + 4 * operands).value))
+
+    def _jump(self, at: Int) -> Int:
+        """target."""
+        return self.code + at.half() * 4
+
+    def _call(self, at: Int) -> Int:
+        """target. Calls do not nest."""
+        self.caller.set(at + 4)
+        return self._jump(at)
+
+    def _return(self, at: Int) -> Int:
+        return self.caller.get()
 
     def _next(self, at: Int) -> Int:
         """target. Go on to the schedule's next line and jump, unless this was its last."""
@@ -168,19 +181,19 @@ class _Interpreter(products.Tile):
         more = following.compare("!=", self.job.word(Job.SCHEDULE_END))
         with self.builder.if_then(more):
             self.line.set(following)
-        return self._jump(more, at, 1)
+        return self._jump_if(more, at, 1)
 
     def _scheduled(self, column: Int) -> Int:
         return (self.line.get() + column * 8).word()
 
     def _unless(self, at: Int) -> Int:
         """column, target. Jump if the schedule is negative there."""
-        return self._jump(self._scheduled(at.half()).compare("<", 0), at, 2)
+        return self._jump_if(self._scheduled(at.half()).compare("<", 0), at, 2)
 
     def _while(self, at: Int) -> Int:
         """row, target. Jump if the row is not zero for some sample."""
         row = self.row(self.address(at))
-        return self._jump(row.anywhere(row.compare("!=", 0)), at, 2)
+        return self._jump_if(row.anywhere(row.compare("!=", 0)), at, 2)
 
     def _alarm(self, at: Int) -> Int:
         """row. Raise the job's alarm if the row is not zero for some sample."""
@@ -193,7 +206,7 @@ class _Interpreter(products.Tile):
         """target. Jump, except at every 32nd time."""
         turn = self.turns.get() + 1
         self.turns.set(turn)
-        return self._jump((turn // 32 * 32).compare("!=", turn), at, 1)
+        return self._jump_if((turn // 32 * 32).compare("!=", turn), at, 1)
 
     def _array(self, at: Int) -> tuple[Int, Int, Int, Int, Int]:
         """array, column, first entry, first row, rows. Gives the addresses and strides that those stand for."""

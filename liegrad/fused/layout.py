@@ -1,6 +1,7 @@
 """The code of a program as it is written, and where its numbers live: in rows, packed weights and totals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,10 @@ class Layout:
         self.packed: list[np.ndarray] = []
         self.totals: list[np.ndarray] = []
         self.constants: dict[float, int] = {}
+        self.targets: list[int] = []  # where the code holds a place in itself
+        self.subroutines: dict[Any, tuple[int, int]] = {}  # where each starts, and its cost
         self.temporary: list[int] = []
+        self.inner_temporary: list[int] = []  # of subroutines, which call no others
         self.variables: dict[Any, range] = {}
         self.fills: dict[int, int] = {}  # by place, the row that holds it for every sample
         self.splats: dict[int, int] = {}
@@ -40,6 +44,19 @@ class Layout:
     def emit(self, name: str, *operands: int) -> None:
         self.code += [numbers(self.machine)[name], *operands]
         self.cost += 10 + len(operands) // 2
+
+    def jump(self, name: str, *operands: int) -> None:
+        """An instruction whose last operand is a place in the code."""
+        self.emit(name, *operands)
+        self.targets.append(len(self.code) - 1)
+
+    @contextmanager
+    def skipped(self, name: str, *operands: int) -> Iterator[None]:
+        """Code that this instruction may jump over."""
+        self.jump(name, *operands, 0)
+        operand = self.targets[-1]
+        yield
+        self.code[operand] = len(self.code)
 
     def copy(self, targets: Sequence[int], sources: Sequence[int]) -> None:
         if targets:

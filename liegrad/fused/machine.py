@@ -73,7 +73,7 @@ class Machine(NamedTuple):
 def numbers(machine: Machine) -> dict[str, int]:
     """The number of each instruction."""
     names = [
-        *("end", "next", "unless", "while", "seldom", "alarm"),
+        *("end", "next", "unless", "while", "seldom", "alarm", "jump", "call", "return"),
         *("load", "store", "save", "restore", "fill", "flush", "spill"),
         *("sum", "dot", "square", "stash" if machine.width == 1 else "transpose"),
         *ARITIES,

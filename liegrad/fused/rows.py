@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from liegrad.fused.layout import Layout
-from liegrad.program.graph import ARITIES, SHARED, ZERO
+from liegrad.program.graph import ARITIES, JOINT, SHARED, ZERO
 from liegrad.program.lowering import Routine
 from liegrad.program.totals import NOWHERE, Outer, Rows
 
@@ -25,18 +25,23 @@ def _adjacent(rows: list[int], size: int) -> bool:
 
 
 class Call:
-    """One call of a routine. Rows are used again as soon as their last reader has run, to stay in the cache."""
+    """One call of a routine. Rows are used again as soon as their last reader has run, to stay in the cache.
 
-    def __init__(self, layout: Layout, routine: Routine) -> None:
+    Args:
+        temporary: the rows that are free between routines. New ones are added to it.
+    """
+
+    def __init__(self, layout: Layout, routine: Routine, temporary: list[int]) -> None:
+        for name, count in routine.inputs.items():
+            layout.variable(name, count)
         self.layout, self.graph, self.machine = layout, routine.graph, layout.machine
         self.narrow = layout.machine.width == 1
         self.rows: dict[int, int] = {}
-        self.free = list(layout.temporary)
+        self.temporary, self.free = temporary, list(temporary)
         results = {name: nodes.tolist() for name, nodes in routine.results.items()}
         effects = [self._outer_effect(x) if isinstance(x, Outer) else self._rows_effect(x) for x in routine.shared]
         effects += [self._sum_effect(nodes, layout.context_sums(i)) for i, nodes in routine.own]
-        roots = [node for nodes in (*results.values(), *(effect[0] for effect in effects)) for node in nodes]
-        steps = self._steps(self.graph.live(roots))
+        steps = self._steps(routine.live)
         rounds = self.graph.rounds
         steps += [(max(rounds[x] if x < SHARED else 0 for x in effect[0]), *effect) for effect in effects if effect[0]]
         self.readers = Counter(node for _, reads, *_ in steps for node in reads)
@@ -53,10 +58,10 @@ class Call:
         for node in sorted(x for x in live if x < SHARED):
             name, *rest = graph.nodes[node]
             if name not in _LEAVES:
-                groups[graph.rounds[node], name, rest[0] if name in ("dense", "square") else len(rest)].append(node)
+                groups[graph.rounds[node], name, rest[0] if name in JOINT else len(rest)].append(node)
         steps: list[tuple[Any, ...]] = []
         for (number, name, which), nodes in groups.items():
-            if name in ("dense", "square"):
+            if name in JOINT:
                 steps.append((number, graph.arguments(nodes[0]), getattr(self, f"_{name}"), which, nodes))
             else:
                 reads = [x for node in nodes for x in graph.nodes[node][1:]]
@@ -79,8 +84,8 @@ class Call:
     def _new_row(self) -> int:
         if self.free and not self.narrow:
             return self.free.pop()
-        self.layout.temporary.append(self.layout.allocate(1)[0])
-        return self.layout.temporary[-1]
+        self.temporary.append(self.layout.allocate(1)[0])
+        return self.temporary[-1]
 
     def _new_rows(self, nodes: Sequence[int]) -> Sequence[int]:
         """At width 1 they are neighbours, with room for whole registers."""
@@ -154,6 +159,24 @@ class Call:
         self.layout.copy(block[: len(sources)], sources)
         self.layout.emit("square", round((len(sources) - 1) ** 0.5), block[0])
         self.layout.copy(self._new_rows(nodes), [block[1 + self.graph.nodes[node][2]] for node in nodes])
+
+    def _call(self, which: int, nodes: list[int]) -> None:
+        layout, (routine, arguments) = self.layout, self.graph.calls[which]
+        if routine not in layout.subroutines:
+            with layout.skipped("jump"):
+                start, before = len(layout.code), layout.cost
+                Call(layout, routine, layout.inner_temporary)
+                layout.emit("return")
+                layout.subroutines[routine], layout.cost = (start, layout.cost - before), before
+        start, cost = layout.subroutines[routine]
+        layout.copy(
+            [row for name in arguments for row in layout.variable(name)], self._rows(self.graph.arguments(nodes[0]))
+        )
+        layout.jump("call", start)
+        layout.cost += cost
+        results = [row for name in routine.results for row in layout.variable(name)]
+        wanted = [node for node in nodes if self.graph.nodes[node][2] >= 0]
+        layout.copy(self._new_rows(wanted), [results[self.graph.nodes[node][2]] for node in wanted])
 
     def _rows_effect(self, term: Rows) -> tuple[Any, ...]:
         wanted = term.nodes != ZERO

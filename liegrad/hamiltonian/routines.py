@@ -181,7 +181,7 @@ class Routines:
         plain += ("slope", "kick", "defer", "settle")[: 4 if backward else 2] if method.potential else ()
         routines = {name: routine(name) for name in plain}
         # On the mechanical path, a force that ignores μ leaves nothing of the user's inside the solve.
-        outside = self.mechanical and not (method.steps.forced and routine("force").reads("mu"))
+        outside = self.mechanical and not (method.steps.forced and "mu" in routine("force").reads)
         for half in method.halves:
             routines[f"begin {half}"] = routine("begin", half, half == "a" and outside and method.steps.forced)
             routines[f"iterate {half}"] = routine("iterate", "iterate_b" if outside else f"iterate_{half}")

@@ -28,6 +28,9 @@ ARITIES = {
 }
 """The elementwise operations. Truth values and whole numbers are floats too."""
 
+JOINT = ("dense", "square", "call")
+"""The operations with many results, which are described in `Graph.layers`, `squares` and `calls`."""
+
 _RELATIONS = ("lt", "le", "eq", "ne")
 _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     name: getattr(operator, name) for name in ("neg", "abs", "add", "sub", "mul", *_RELATIONS)
@@ -67,7 +70,7 @@ def collapsed(arrays: Sequence[Nodes], axes: range) -> list[Nodes]:
 class Graph:
     """Attributes:
     nodes: `(operation, *arguments)`. Besides `ARITIES` there are "sum", "dot" with its factors in pairs, the leaves
-        `("const", value)` and `("input", name, entry)`, and results `("dense" or "square", which, entry)`.
+        `("const", value)` and `("input", name, entry)`, and the results `(kind, which, entry)` of `JOINT`.
     alone: whether the batch is one sample, so that any node is its own sum.
     rounds: for each node, the call that made it. Nodes of one round do not depend on each other.
     """
@@ -79,6 +82,7 @@ class Graph:
         self.rounds: list[int] = []
         self.layers: list[Layer] = []
         self.squares: list[tuple[int, ...]] = []
+        self.calls: list[tuple[Any, dict[str, list[int]]]] = []
         self.totals: list[Total] = []
         self._known: dict[Any, int] = {}
         self._values: dict[int, float] = {}
@@ -133,6 +137,8 @@ class Graph:
         name, *rest = self.nodes[node]
         if name == "dense":
             return self.layers[rest[0]].inputs.tolist()
+        if name == "call":
+            return [x for nodes in self.calls[rest[0]][1].values() for x in nodes]
         return self.squares[rest[0]] if name == "square" else () if name in ("const", "input") else rest
 
     def live(self, roots: Iterable[int]) -> set[int]:
@@ -142,7 +148,7 @@ class Graph:
             node = pending.pop()
             if node not in live:
                 live.add(node)
-                if node < SHARED and self.nodes[node][0] in ("dense", "square"):  # its results share their arguments
+                if node < SHARED and self.nodes[node][0] in JOINT:  # its results share their arguments
                     if self.nodes[node][:2] in entered:
                         continue
                     entered.add(self.nodes[node][:2])
@@ -269,6 +275,12 @@ class Graph:
         if which == len(self.squares):
             self.squares.append(arguments)
         return np.array([self._node("square", which, i) for i in range(matrix.size)]).reshape(matrix.shape)
+
+    def called(self, routine: Any, arguments: dict[str, list[int]], count: int) -> Nodes:
+        """The results of another routine. One more node, before them, stands for the call itself."""
+        self._begin(count)
+        self.calls.append((routine, arguments))
+        return np.array([self._node("call", len(self.calls) - 1, i) for i in range(-1, count)], np.int64)
 
     def has_totals(self, *arrays: Nodes) -> bool:
         return bool(self.totals) and any(x.size and x.max() >= TOTAL for x in arrays)

@@ -66,8 +66,9 @@ class Account:
         if self.outcome is None:
             if not (at_once or _at_once.get() or self.work + _work(evaluations, samples) >= _WORTH_LOWERING):
                 return (
-                    f"it has not yet been evaluated {_WORTH_LOWERING} times with these shapes, which is when "
-                    "lowering starts to pay. Pass backend='fused' to lower it now"
+                    f"it has not yet been evaluated {_WORTH_LOWERING} times as it is now, which is when "
+                    "lowering starts to pay. Pass backend='fused' to lower it at once. Each batch shape counts alone, "
+                    "and so does each value of a Python number outside + − × ÷: keep one that changes in a tensor"
                 )
             try:
                 self.outcome = internals.in_plain_mode(build)

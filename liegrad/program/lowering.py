@@ -8,6 +8,8 @@ gradients that it has taken in `tensors`.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -33,23 +35,37 @@ class Common(NamedTuple):
     tensor: Tensor
 
 
-class Routine(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Routine:
     """Attributes:
     results: flat nodes, by name.
+    forms: the shape and dtype that each result has as a tensor of the batch.
     shared: what a sample adds to the gradients of the shared tensors, by place among their numbers.
     own: the same for its own part of each context tensor.
+    calls: the nodes that stand for calls of routines which gather gradients.
     """
 
     graph: Graph
     inputs: Mapping[str, int]
     results: Mapping[str, Nodes]
+    forms: Mapping[str, tuple[Sequence[int], torch.dtype]]
     shared: Sequence[Rows | Outer]
     own: Sequence[tuple[int, Nodes]]
+    calls: Sequence[int]
 
-    def reads(self, name: str) -> bool:
-        """Whether the results depend on this input."""
-        live = self.graph.live(node for nodes in self.results.values() for node in nodes.tolist())
-        return any(node < SHARED and self.graph.nodes[node][:2] == ("input", name) for node in live)
+    @cached_property
+    def live(self) -> set[int]:
+        """The nodes that it computes."""
+        terms = [x for term in self.shared for x in term[:-1]] + [nodes for _, nodes in self.own]
+        return self.graph.live(
+            [*self.calls, *(x for nodes in (*self.results.values(), *terms) for x in nodes.tolist())]
+        )
+
+    @cached_property
+    def reads(self) -> set[str]:
+        """The inputs that it depends on."""
+        made = (self.graph.nodes[node] for node in self.live if node < SHARED)
+        return {node[1] for node in made if node[0] == "input"} & self.inputs.keys()
 
 
 def _count(x: Tensor) -> int:
@@ -100,6 +116,7 @@ class Lowering:
     def _trace(self, function: Callable[..., Any], inputs: Mapping[str, Any], lazy: bool) -> Routine:
         graph = Graph(self.dtype == torch.float64, self.samples == 1)
         shadows, sizes = Shadows(graph, self.samples), {}
+        self._shadows, self._calls = shadows, list[int]()
         tensors = [_copy(x).requires_grad_(x.requires_grad) for x in self.tensors]
         for i, (x, count) in enumerate(zip(tensors, self.counts, strict=True)):
             if i in self.contexts:
@@ -125,7 +142,31 @@ class Lowering:
         self.reached.update(i for i, _ in gradients)
         shared = [term for i, x in sums for term in summands(graph, x, self.starts[i] + np.arange(len(x)))]
         graph.close()
-        return Routine(graph, sizes, found, shared, own)
+        del self._shadows
+        tensors_of = {name: x.tensor if isinstance(x, Common) else x for name, x in results.items() if x is not None}
+        forms = {n: (x.shape if x is results[n] else (*self.batch, *x.shape), x.dtype) for n, x in tensors_of.items()}
+        return Routine(graph, sizes, found, forms, shared, own, self._calls)
+
+    def call(self, routine: Routine, **inputs: Tensor | None) -> dict[str, Tensor]:
+        """Within a function that is being traced, the results of a routine. Its code is then there only once.
+
+        Its variables must have names of their own. A `Common` result comes as each sample's term.
+        """
+        shadows, arguments = self._shadows, {}
+        for name in sorted(routine.reads):
+            x, count = inputs[name], routine.inputs[name]
+            assert x is not None
+            nodes = _flat(shadows.read(x)) if _count(x) == count else self._own(shadows, x, count)
+            arguments[name] = nodes.tolist()
+        nodes = shadows.graph.called(routine, arguments, sum(map(len, routine.results.values())))
+        self._calls += [int(nodes[0])] if routine.shared or routine.own or routine.calls else []
+        results, first = {}, 1
+        for name, (shape, dtype) in routine.forms.items():
+            results[name], count = torch.zeros(shape, dtype=dtype), len(routine.results[name])
+            if count:
+                shadows.declare(results[name], nodes[first : first + count], count if self.samples > 1 else None)
+            first += count
+        return results
 
     def _own(self, shadows: Shadows, x: Tensor, inner: int) -> Nodes:
         """A sample's nodes, of a tensor laid out as (outer, batch, inner)."""

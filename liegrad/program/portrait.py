@@ -26,16 +26,23 @@ from liegrad.program.places import UNBOUND, VALUES, read_cells
 _MOST_OBJECTS = 400  # beyond these, calling it is quicker
 _ATOMS = VALUES | {torch.dtype, torch.device, torch.Size, range, type(...), np.float32, np.float64}
 _BUILT_INS = words(
-    """abs all any bool dict divmod enumerate float getattr hasattr int isinstance len list map max min pow range repr
-    reversed round slice sorted str sum super tuple type zip"""
+    """abs all any bool dict divmod enumerate float getattr hasattr int isinstance len list map max min pow range
+    reversed round slice sorted str sum super tuple type zip NotImplemented"""
 ) | {name for name, x in vars(builtins).items() if isinstance(x, type) and issubclass(x, Exception)}
 # Names through which code learns about the process, or about a tensor beyond its outline.
-_PRYING = words("backends compiler cuda default_generator distributed initial_seed jit onnx random seed _version")
+_PRYING = words(
+    "backends compiler cuda default_generator distributed from_file initial_seed jit onnx random seed _version"
+)
 _PRYING_PREFIXES = ("is_", "get_", "are_", "has_", "current_")
 _IN_THE_KEY = words("is_complex is_floating_point is_tensor is_grad_enabled get_default_dtype")
-_NOT_RUN = words(
-    "__init__ __new__ __post_init__ __repr__ __eq__ __hash__ __getstate__ __setstate__ __reduce__ __deepcopy__ __del__"
+_MAKERS = ("__new__", "__init__", "__post_init__")
+_NOT_RUN = words("__repr__ __hash__ __getstate__ __setstate__ __reduce__ __deepcopy__ __del__").union(_MAKERS)
+# Where PyTorch keeps the Python functions and classes that only compute, and those of NumPy's compiled ones that do.
+_COMPUTING = (
+    *("torch.nn.functional", "torch.nn.modules", "torch.functional", "torch.autograd", "torch._tensor"),
+    *("torch._functorch", "torch._jit_internal", "torch.utils._contextlib", "liegrad.groups"),
 )
+_ARRAY_MAKERS = words("array asarray arange zeros")
 _FUNCTIONS = (types.FunctionType, types.MethodType)
 _MODULE_OWN = frozenset(vars(nn.Module()))
 _PLAIN_BASES = (object, nn.Module, types.SimpleNamespace, argparse.Namespace, *argparse.Namespace.__bases__)
@@ -75,10 +82,15 @@ def portrait_of(function: Any, *others: Any) -> Portrait | None:
 
 @functools.lru_cache(maxsize=1024)
 def _is_trusted(module: str | None) -> bool:
-    """Whether its code depends on its arguments alone, unless it is asked about the process."""
+    """Whether it is a library that a plain field may use parts of."""
     return module is not None and (
         module.partition(".")[0] in ("torch", "numpy", "math") or module.startswith("liegrad.groups")
     )
+
+
+@functools.lru_cache(maxsize=1024)
+def _only_computes(module: str | None) -> bool:
+    return module is not None and (module == "torch" or module.startswith(_COMPUTING))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -185,6 +197,10 @@ class _Painter:
                 _is_trusted(x.__module__) and type(owner) in (type(None), types.ModuleType)
             ):
                 raise _Unclear
+            if x.__name__ in _PRYING or (
+                kind is not np.ufunc and x.__module__[:5] == "numpy" and x.__name__ not in _ARRAY_MAKERS
+            ):
+                raise _Unclear
             self.key.append(x)
         elif kind is tuple or kind is list:
             self.key.append(len(x))
@@ -209,18 +225,19 @@ class _Painter:
             self.key.append(x)
             if _is_read(x.__module__):  # it may be called
                 self._class(x)
-                self.each([vars(cls).get("__init__") for cls in x.__mro__ if _is_read(cls.__module__)])
-            elif not (_is_trusted(x.__module__) or x.__module__ == "builtins"):
+                self.each([vars(cls).get(name) for cls in x.__mro__ if _is_read(cls.__module__) for name in _MAKERS])
+            elif not (_only_computes(x.__module__) or x.__module__ == "builtins" or issubclass(x, np.number)):
                 raise _Unclear
         elif kind.__dictoffset__ and kind is not object:
-            self._attributes(object.__getattribute__(x, "__dict__"), self._class(kind))
+            self._class(kind)
+            self._attributes(object.__getattribute__(x, "__dict__"), every=True)  # as `==` compares them all
         else:
             raise _Unclear
 
     def _function(self, function: types.FunctionType) -> None:
         code, scope = function.__code__, function.__globals__
         self.key.append(code)
-        if _is_trusted(scope.get("__name__")):
+        if _only_computes(scope.get("__name__")):
             if function.__closure__:  # a wrapper, which may have the user's function inside
                 self.each(x for x in read_cells(code.co_freevars, function.__closure__).values() if callable(x))
             return
@@ -241,5 +258,11 @@ class _Painter:
             raise _Unclear
         attributes = vars(module)
         found = {name: attributes[name] for name in self.names if name in attributes}
-        self.key += module, *[item for item in found.items() if type(item[1]) is types.BuiltinFunctionType]
-        self._mapping({name: x for name, x in found.items() if type(x) is not types.BuiltinFunctionType})
+        quick = module.__name__[:5] != "numpy"  # PyTorch's many compiled functions need no look of their own
+        compiled = [
+            item
+            for item in found.items()
+            if quick and type(item[1]) is types.BuiltinFunctionType and _is_trusted(item[1].__module__)
+        ]
+        self.key += module, *compiled
+        self._mapping({name: found[name] for name in found.keys() - dict(compiled).keys()})

@@ -82,6 +82,11 @@ class Watch:
         for before, after in pairs:
             same = len(before) == len(after) and all(map(is_, before.values(), after.values()))
             if not same and (key := changed_key(before, after)) is not UNBOUND:
+                if key == "weight":
+                    return (
+                        "it sets a layer's weight when it is called, as the hooks of weight_norm, spectral_norm and "
+                        "prune do. Use torch.nn.utils.parametrizations, or a mask of your own"
+                    )
                 what = key if isinstance(key, str) else "an item of a list or a dict"
                 return (
                     f"it changes Python state ({what}) when it is called, as a counter does. Do that outside the solve"

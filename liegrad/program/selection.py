@@ -189,7 +189,8 @@ class _Selector:
             if line.results is None and not dependent.isdisjoint(self.takes[k]):
                 self.obstacle = self.obstacle or (
                     f"it reads the value of a tensor into Python ({name}), for a branch or otherwise. Keep it in a "
-                    "tensor, and write a branch with torch.where"
+                    "tensor, and write a branch with torch.where. PyTorch itself reads one that is given for a number, "
+                    "as a slope is, and the arguments of a distribution unless validate_args=False"
                 )
             if not dependent.isdisjoint(line.discrete):
                 self.obstacle = self.obstacle or (

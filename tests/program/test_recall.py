@@ -57,7 +57,7 @@ class Field(Base):
 
 def gradients(field, context, **options):
     path = odeint(field, torch.ones(2, 3).double(), [0, 0.3, 0.5], Rn(3), method="euler", args=(context,), **options)
-    leaves = [x for x in (context, *field.parameters()) if x.requires_grad]
+    leaves = [x for x in (context, *getattr(field, "parameters", list)()) if x.requires_grad]
     return [path, *torch.autograd.grad(path.sin().sum(), leaves, materialize_grads=True)]
 
 
@@ -131,6 +131,28 @@ def test_values_that_steer_python_are_read_at_each_solve(read):
     for _ in range(3):
         assert_right(field, context)
         field.gain.data.neg_()
+
+
+@dataclass
+class Derived:
+    config: Config
+
+    def __post_init__(self):
+        self.twice = 2 * self.config.depth
+
+
+def test_objects_that_the_field_makes_compares_or_loads(tmp_path):
+    config, nominal, path = Config(), Config(), str(tmp_path / "gain.npy")
+    fields = [
+        lambda t, x, context: x.sin() * context * Derived(config).twice,
+        lambda t, x, context: x.sin() * context if config == nominal else -x * context,
+        lambda t, x, context: x.sin() * context * float(np.load(path)),
+    ]
+    context = torch.ones(3).double().requires_grad_()
+    for config.depth in (1, 1, 4):
+        np.save(path, config.depth)
+        for field in fields:
+            assert_right(field, context)
 
 
 def test_state_behind_a_librarys_property_is_read_at_each_solve():

@@ -67,7 +67,7 @@ def prepare(group: Group, state: Sequence[Tensor]) -> None:
         machine = Machine.of(dtype.itemsize, samples)
         if machine not in programs:
             code = Assembler(machine, lowering)
-            for name in filter(routine.reads, names):
+            for name in sorted(routine.reads):
                 code.load(name, routine.inputs[name], name)
             code.call(routine)
             code.alarm("doubt")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -61,7 +61,7 @@ class Routines:
         batch = method.group.batch_shape(method.group.join(state))
         self.lowering, self.routines = lower(lambda x: self._lower(x, t, u, state), tensors, batch, t.dtype)
         self._programs: dict[Machine, Programs] = {}
-        del self.field  # with whatever tensors it holds
+        del self.field, self._field, self._pull  # with whatever tensors it holds
 
     def programs(self, machine: Machine) -> "Programs":
         if machine not in self._programs:
@@ -73,6 +73,9 @@ class Routines:
         mu, shared = t.new_zeros(*lowering.batch, self.method.group.dim), Common if t.dim() == 0 else lambda x: x
         times = shared(torch.stack([t] * len(tableau.b), -1))
         given = {"times": times, "h": shared(t.new_zeros(*t.shape, 1)), "u": u, **g}
+        at: dict[str, Any] = self._at(shared(t), u, state)
+        self._field = partial(lowering.call, lowering.routine(self._value, **at))
+        self._pull = self.method.wanted and partial(lowering.call, lowering.routine(self._pulled, w=mu, **at))
         routines = {"forward": lowering.routine(self._forward, **given), "tidy": lowering.routine(self._tidy, **g)}
         routines["check"] = lowering.routine(self._check, **g)
         if tableau.embedded is not None:
@@ -88,9 +91,28 @@ class Routines:
     def _named(self, state: Parts) -> dict[str, Any]:
         return dict(zip(self.names, state, strict=True))
 
+    def _at(self, t: Any, u: Tensor | None, state: Parts) -> dict[str, Any]:
+        """The variables in which the field's two routines get their arguments."""
+        return {"at t": t, "at u": u} | {f"at {name}": x for name, x in self._named(state).items()}
+
+    def _value(self, tensors: Parts, **at: Tensor) -> Any:
+        return {"value": self.field(tensors, None, *at.values())}, []
+
+    def _pulled(self, tensors: Parts, w: Tensor, **at: Tensor) -> Any:
+        """The gradients of ⟨w, f⟩."""
+        learned, (t, u, *state) = [i for i, x in enumerate(tensors) if x.requires_grad], at.values()
+        evaluate, leaves = partial(self.field, tensors, None), [tensors[i] for i in learned]
+        _, (t_bar, *grads) = pull_field(evaluate, leaves, t, u, state, w, *self.method.wanted or (False, False))
+        bars = [Common(t_bar) if t_bar is not None and not t.dim() else t_bar, *grads]
+        gradients = [pair for pair in zip(learned, bars[len(at) :], strict=True) if pair[1] is not None]
+        return {f"{name} bar": x for name, x in zip(at, bars, strict=False)}, gradients
+
+    def _evaluate(self, t: Tensor, u: Tensor | None, state: Parts) -> Tensor:
+        return self._field(**self._at(t, u, state))["value"]
+
     def _forward(self, tensors: Parts, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor) -> Any:
         def field(i: int, state: Parts) -> Tensor:
-            return self.field(tensors, None, times[..., i], u, *state)
+            return self._evaluate(times[..., i], u, state)
 
         end, xi, _ = step(self.atlas, self.method.tableau, field, h, [*g.values()], self.method.tableau.stages)
         return {**self._named(end), "xi": torch.stack(xi, -2)}, []
@@ -104,11 +126,11 @@ class Routines:
         return {"blown up": ~(largest < math.inf)}, []
 
     def _first(self, tensors: Parts, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor) -> Any:
-        return {"first": self.field(tensors, None, times[..., 0], u, *g.values())}, []
+        return {"first": self._evaluate(times[..., 0], u, [*g.values()])}, []
 
     def _attempt(self, tensors: Parts, first: Tensor, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor) -> Any:
         def field(i: int, state: Parts) -> Tensor:
-            return self.field(tensors, None, times[..., i], u, *state) if i else first
+            return self._evaluate(times[..., i], u, state) if i else first
 
         tableau = self.method.tableau
         end, xi, rates = step(self.atlas, tableau, field, h, [*g.values()], len(tableau.b))
@@ -122,28 +144,23 @@ class Routines:
         self, tensors: Parts, xi: Tensor, mu: Tensor, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor
     ) -> Any:
         atlas, tableau, (for_t, for_u) = self.atlas, self.method.tableau, self.method.wanted or (False, False)
-        learned = [i for i, x in enumerate(tensors) if x.requires_grad]
-        leaves, gradients = [tensors[i] for i in learned], list[Any]()
-        bars: dict[str, Any] = {"times": torch.zeros_like(times), "h": 0, "u": u if u is None else torch.zeros_like(u)}
-
-        def evaluate(*inputs: Any) -> Tensor:
-            return self.field(tensors, None, *inputs)
+        bars: dict[str, Any] = {"times": mu.new_zeros(*mu.shape[:-1], times.shape[-1]), "h": 0}
+        bars["u"] = u if u is None else torch.zeros_like(u)
 
         def pull(i: int, state: Parts, w: Tensor) -> Sequence[Tensor | None]:
-            _, (t_bar, u_bar, *grads) = pull_field(evaluate, leaves, times[..., i], u, state, h * w, for_t, for_u)
-            gradients.extend(pair for pair in zip(learned, grads[len(state) :], strict=True) if pair[1] is not None)
+            assert self._pull
+            found = self._pull(w=h * w, **self._at(times[..., i], u, state))
             if for_t:
-                bars["times"][..., i] = 0 if t_bar is None else t_bar
+                bars["times"][..., i] = found.get("at t bar", 0)
                 bars["h"] = bars["h"] + (w * xi[..., i, :]).sum(-1)
-            if u_bar is not None:
-                bars["u"] = bars["u"] + u_bar
-            return grads[: len(state)]
+            if "at u bar" in found:
+                bars["u"] = bars["u"] + found["at u bar"]
+            return [found.get(f"at {name} bar") for name in self.names]
 
         frames = linearize(atlas, tableau, h, [*g.values()], xi.unbind(-2))
-        results: dict[str, Any] = {"mu": atlas.join(adjoint_step(atlas, tableau, pull, *frames, atlas.split(mu)))}
-        if for_t:
-            results |= {"times bar": Common(bars["times"]) if times.dim() == 1 else bars["times"], "h bar": bars["h"]}
-        return results | ({"u bar": bars["u"]} if for_u else {}), gradients
+        results = {"mu": atlas.join(adjoint_step(atlas, tableau, pull, *frames, atlas.split(mu)))}
+        wanted = ["times", "h"] * for_t + ["u"] * for_u
+        return results | {f"{name} bar": bars[name] for name in wanted}, []
 
 
 class Programs:
@@ -151,7 +168,7 @@ class Programs:
 
     def __init__(self, owner: Routines, machine: Machine) -> None:
         self.machine, self.lowering, self.routines = machine, owner.lowering, owner.routines
-        self.timed = self.routines["forward"].reads("times")
+        self.timed = any("times" in routine.reads for routine in self.routines.values())
         self.sizes = self.routines["forward"].inputs
         self.state = {name: self.sizes[name] for name in owner.names}
         self.velocities = {"xi": len(self.routines["forward"].results["xi"])}
