@@ -54,14 +54,14 @@ def train(arguments: Sequence[str]) -> None:
     if empty := [key for key, path in paths.items() if not path]:  # as from an unset shell variable
         raise ValueError(f"{empty[0]}= is empty. Give a path, or . for the working directory.")
     arguments = [_for_hydra(argument, sweep) for argument in arguments]
+    if given.get("data.history", "0") != "0" and "model" not in given:
+        arguments = [_with_history(argument) for argument in arguments]
     folder = _folder_to_resume(paths, sweep)
     record = None if folder is None else read_record(folder)
     if record is not None:
         arguments = _store_resumed(record, arguments)
     elif "data.path" in paths and not {"experiment", "data"} & set(given):
         arguments = ["experiment=recording", *arguments]
-    elif given.get("data.history", "0") != "0" and "model" not in given:
-        arguments = [_with_history(argument) for argument in arguments]
     if sweep and "run_dir" in paths:
         parent = Path(paths["run_dir"]).expanduser()
         if not cluster.was_requeued():

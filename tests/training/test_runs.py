@@ -11,6 +11,7 @@ from filelock import FileLock
 import liegrad
 from liegrad.cli import main
 from liegrad.training.run import write_atomically
+from tests.training.experiment_data import nanobench
 from tests.training.runs import (
     ROOT,
     TINY,
@@ -148,6 +149,11 @@ def test_a_printed_checkpoint_path_works_unquoted(tmp_path, capsys):
 def test_one_command_starts_a_run_and_restarts_it(tmp_path):
     command = [*TINY, "experiment=rigid_body", "solver=heun", "+trainer.min_epochs=1", f"resume={tmp_path}"]
     assert train(tmp_path, *command) == train(tmp_path, *command)
+
+
+def test_so_does_one_whose_history_chooses_the_experiment(tmp_path):
+    command = ["experiment=nanobench", *nanobench(tmp_path), "data.history=3", "solver.backend=eager", "resume=run"]
+    assert train(tmp_path / "run", *command) == train(tmp_path / "run", *command)
 
 
 def test_a_run_is_never_overwritten_or_changed(recording, tmp_path, capsys):
