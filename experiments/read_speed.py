@@ -33,10 +33,10 @@ def main() -> None:
         body = "\n".join(map("{};{}".format, dates, lap(poses, ";"))).replace(".", ",")
         sheet.write_text("time;x;y;z;qx;qy;qz;qw\n" + body, encoding="utf-16")
         for path, options in ((tum, {}), (kitti, {"rate": 200}), (sheet, {})):
-            start = time.perf_counter()
+            start = time.process_time()
             (trajectory,) = read(path, **options)
-            elapsed = time.perf_counter() - start
-            print(f"{path.name:10} {path.stat().st_size / 1e6:4.0f} MB {len(trajectory)} rows {elapsed:.1f} s")
+            elapsed = time.process_time() - start
+            print(f"{path.name:10} {path.stat().st_size / 1e6:4.0f} MB {len(trajectory)} rows {elapsed:.1f} CPU s")
 
 
 if __name__ == "__main__":
