@@ -41,7 +41,8 @@ class Call:
         results = {name: nodes.tolist() for name, nodes in routine.results.items()}
         effects = [self._outer_effect(x) if isinstance(x, Outer) else self._rows_effect(x) for x in routine.shared]
         effects += [self._sum_effect(nodes, layout.context_sums(i)) for i, nodes in routine.own]
-        steps = self._steps(routine.live)
+        roots = [node for nodes in (*results.values(), *(effect[0] for effect in effects)) for node in nodes]
+        steps = self._steps(self.graph.live([*roots, *routine.calls]))
         rounds = self.graph.rounds
         steps += [(max(rounds[x] if x < SHARED else 0 for x in effect[0]), *effect) for effect in effects if effect[0]]
         self.readers = Counter(node for _, reads, *_ in steps for node in reads)

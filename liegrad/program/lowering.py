@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from liegrad.program.errors import MixesSamples, TooLarge, Varies
-from liegrad.program.graph import SHARED, Graph, Nodes
+from liegrad.program.graph import SHARED, TOTAL, Graph, Nodes
 from liegrad.program.shadows import Shadows
 from liegrad.program.substitution import Substitution
 from liegrad.program.totals import Outer, Rows, own_terms, summands
@@ -55,7 +55,7 @@ class Routine:
 
     @cached_property
     def live(self) -> set[int]:
-        """The nodes that it computes."""
+        """The nodes that it depends on."""
         terms = [x for term in self.shared for x in term[:-1]] + [nodes for _, nodes in self.own]
         return self.graph.live(
             [*self.calls, *(x for nodes in (*self.results.values(), *terms) for x in nodes.tolist())]
@@ -145,7 +145,10 @@ class Lowering:
         del self._shadows
         tensors_of = {name: x.tensor if isinstance(x, Common) else x for name, x in results.items() if x is not None}
         forms = {n: (x.shape if x is results[n] else (*self.batch, *x.shape), x.dtype) for n, x in tensors_of.items()}
-        return Routine(graph, sizes, found, forms, shared, own, self._calls)
+        routine = Routine(graph, sizes, found, forms, shared, own, self._calls)
+        if max(routine.live, default=0) >= TOTAL:
+            raise MixesSamples("it uses a sum or a mean over the batch")
+        return routine
 
     def call(self, routine: Routine, **inputs: Tensor | None) -> dict[str, Tensor]:
         """Within a function that is being traced, the results of a routine. Its code is then there only once.
