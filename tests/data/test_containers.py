@@ -117,6 +117,31 @@ def test_parquet(tmp_path, columns):
     assert assert_flight(read(tmp_path / "a.parquet")).start_ns == START_NS
 
 
+def test_a_map_in_parquet_is_passed_over(tmp_path):
+    tags = pa.array([[("mode", 1)]] * N, pa.map_(pa.string(), pa.int8()))
+    pq.write_table(pa.Table.from_pandas(TABLE).append_column("tags", tags), tmp_path / "a.parquet")
+    assert_flight(read(tmp_path / "a.parquet"))
+
+
+@pytest.mark.parametrize(("key", "unit"), [("units", ["cm"] * 3), ("unit", np.array([b"cm"])), ("Units", "cm")])
+def test_hdf5_units_as_other_writers_store_them(tmp_path, key, unit):
+    path = hdf5(tmp_path / "a.h5", {"time": 1000 * T, "position": 100 * POSITION, "rotation": MATRIX})
+    with h5py.File(path, "a") as file:
+        file["position"].attrs[key], file["time"].attrs["units"] = unit, "milliseconds since 2020-01-01"
+    assert_flight(read(path))
+
+
+def test_a_sheet_or_file_with_a_single_input_is_joined(tmp_path):
+    throttle = pd.DataFrame({"t": T[::2], "throttle": T[::2] + 5})
+    flights = [read(workbook(tmp_path / "a.xlsx", poses=TABLE, motor=throttle), inputs="throttle")]
+    TABLE.to_csv(tmp_path / "poses.csv", index=False)
+    for sep, decimal in (",.", ";,", "\t.", " ."):
+        throttle.to_csv(tmp_path / "motor.csv", index=False, sep=sep, decimal=decimal)
+        flights.append(read(tmp_path / "poses.csv", join="motor.csv", inputs="throttle"))
+    for flight in flights:
+        np.testing.assert_allclose(assert_flight(flight).inputs[:, 0], T[::2].repeat(2) + 5)
+
+
 def test_a_workbook_and_its_other_sheets(tmp_path):
     motors = pd.DataFrame({"t": T[::2], "left": T[::2], "right": 1.5})
     flight = assert_flight(read(workbook(tmp_path / "a.xlsx", poses=TABLE, motors=motors), inputs="left"))

@@ -157,6 +157,14 @@ def test_xsens_dot_ticks_in_microseconds_and_turns_in_degrees(tmp_path):
     np.testing.assert_allclose(assert_turns(read(save(tmp_path / "a.csv", lines))).angular_velocity, RATES)
 
 
+@pytest.mark.parametrize(("step", "factor"), [(10_000, 180 / np.pi), (100, 1)], ids=["DOT", "MT"])
+def test_xsens_gyroscope_alone_without_a_header_is_told_by_its_ticks(tmp_path, step, factor):
+    rows = [",".join(map(str, [k, step * k, *(factor * RATES[k])])) for k in range(N)]
+    (turns,) = read(save(tmp_path / "a.csv", ["PacketCounter,SampleTimeFine,Gyr_X,Gyr_Y,Gyr_Z", *rows]))
+    np.testing.assert_allclose(turns.t, np.arange(N) / 100, atol=1e-9)
+    np.testing.assert_allclose(turns.angular_velocity, RATES)
+
+
 def test_xsens_lost_packets_a_missing_rate_and_its_vertical(tmp_path):
     lines = xsens(MAT, BY_COLUMNS, top=["// Coordinate system: NED"])
     del lines[12:20]

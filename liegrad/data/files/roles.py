@@ -148,7 +148,8 @@ def _no_orientation(table: Table, wanted: list[str]) -> DataError:
         )
     return NoPosesError(
         f"{table.path}: found no orientation among the columns {listing(table.names, 30)}. Name it in columns, as "
-        f"quaternion, matrix, rotation_vector or euler: for example {{quaternion: [qx, qy, qz, qw]}}.{table.advice}"
+        f"quaternion, matrix, rotation_vector or euler: for example {{quaternion: [qx, qy, qz, qw]}}. Name a gyroscope "
+        f"alone as angular_velocity.{table.advice}"
     )
 
 

@@ -50,6 +50,9 @@ def _holds_samples(node: Any) -> bool:
 
 
 def _unit(attributes: Any) -> str:
-    text = attributes.get("units", attributes.get("unit", ""))
-    unit = unit_of(text.decode(errors="replace") if isinstance(text, bytes) else str(text))
+    """Writers store one string, or a list with one for each column. NetCDF's times are in "seconds since" a date."""
+    stated = (item for key in attributes if key.casefold() in ("units", "unit") for item in np.ravel(attributes[key]))
+    texts = (item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in stated)
+    units = {unit_of(text.partition(" since ")[0]) for text in texts}
+    unit = units.pop() if len(units) == 1 else None
     return f" [{unit}]" if unit else ""

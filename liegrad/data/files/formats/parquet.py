@@ -25,7 +25,9 @@ def tables(path: Path, options: Options) -> dict[str, Table]:
         while any(arrow.types.is_struct(column.type) for column in found.columns):
             found = found.flatten()
         for name, column in zip(found.column_names, found.columns, strict=True):
-            if (values := _array(arrow, column.combine_chunks())) is None:
+            if arrow.types.is_map(column.type):
+                unread[name] = "a map"
+            elif (values := _array(arrow, column.combine_chunks())) is None:
                 unread[name] = "lists of unequal length"
             elif arrow.types.is_duration(column.type):
                 arrays[f"{name} [s]"] = values / np.timedelta64(1, "s")

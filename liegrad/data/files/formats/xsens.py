@@ -6,6 +6,8 @@ sensor's axes to the world's. Both counters wrap around. An MT ticks at 10 kHz a
 """
 
 import re
+from itertools import pairwise
+from statistics import median
 
 from liegrad.data.errors import DataError
 from liegrad.data.files.names import parse_name
@@ -16,6 +18,7 @@ from liegrad.data.files.text.export import Export
 
 _ORIENTATION = r"Quat_|Mat\[|Euler_|(Roll|Pitch|Yaw)$"
 _USUAL_RATE = 100.0
+_LONGEST_MT_STEP = 5000  # ticks: 2 Hz for an MT, too slow for a gyroscope alone, and 200 Hz for a DOT
 _SPELLINGS = {
     "quaternion": [[f"quatq{k}" for k in "0123"], [f"quat{axis}" for axis in "wxyz"]],
     "matrix": [[f"mat{i}{j}" for i in digits for j in digits] for digits in ("123", "012")],
@@ -35,9 +38,11 @@ def table(export: Export) -> Table | None:
     names, preamble = export.cells(header), "\n".join(export.lines[:header])
     keys = [parse_name(name).key for name in names]
     dot = "//" not in preamble and ("quatw" in keys or "eulerx" in keys or "devicetag" in preamble.casefold())
+    rows = export.sample(header + 1)
+    if "//" not in preamble and "sampletimefine" in keys and not any(re.match(_ORIENTATION, n, re.I) for n in names):
+        dot = dot or _usual_step(rows[:20], keys.index("sampletimefine")) > _LONGEST_MT_STEP
     if dot:
         names = [f"{name} [deg/s]" if re.fullmatch("gyr_[xyz]", name, re.I) else name for name in names]
-    rows = export.sample(header + 1)
     found = export.table(names, header + 1)
     filled = {key for row in rows for key, cell in zip(keys, row, strict=False) if is_number(cell)}
     columns = {key: found.column(keys.index(key)) for key in filled if key}
@@ -64,3 +69,8 @@ def table(export: Export) -> Table | None:
     found.stated = {"rate": rate, "up": "-z" if re.search(r"Coordinate system\W+NED", preamble, re.I) else "+z"}
     found.stated |= {"euler": "ZYX", "angle_unit": "deg"} | ({"quaternion_order": "wxyz"} if "quatq0" in keys else {})
     return found
+
+
+def _usual_step(rows: list[list[str]], cell: int) -> float:
+    ticks = [float(row[cell]) for row in rows if cell < len(row) and row[cell].isdecimal()]
+    return median([later - earlier for earlier, later in pairwise(ticks)] or [0])

@@ -8,7 +8,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from liegrad.data.errors import DataError, NoPosesError
-from liegrad.data.files.names import fold, has_orientation, has_vector, parse_name
+from liegrad.data.files.names import TIME, fold, has_orientation, has_vector, parse_name
 from liegrad.data.files.options import Options
 from liegrad.data.files.text.cells import is_comment, is_missing, is_number
 from liegrad.data.files.units import unit_of
@@ -61,6 +61,9 @@ def find_layout(path: Path, lines: list[str], options: Options) -> Layout:
     sample = [lines[i][:100_000] for i in picks if lines[i].strip() and not is_comment(lines[i])]
     delimiter = options.delimiter or _delimiter(sample)
     rows = _numeric_rows(sample, delimiter)
+    if not rows and sample:  # a time and one input, to be joined to poses
+        delimiter = options.delimiter or _delimiter(sample, 2)
+        rows = _numeric_rows(sample, delimiter, 2) if _names_a_time(sample[0], delimiter) else []
     if not rows:
         raise _no_table(path, lines, sample)
     width = _usual_width(rows)[0]
@@ -96,9 +99,13 @@ def _no_table(path: Path, lines: list[str], sample: list[str]) -> DataError:
     )
 
 
-def _numeric_rows(sample: list[str], delimiter: str) -> list[list[str]]:
+def _names_a_time(line: str, delimiter: str) -> bool:
+    return any(parse_name(cell).key in TIME for cell in split(line, delimiter))
+
+
+def _numeric_rows(sample: list[str], delimiter: str, fewest: int = 3) -> list[list[str]]:
     rows = (split(line, delimiter) for line in sample)
-    return [row for row in rows if sum(is_number(cell) or cell.lower() == "nan" for cell in row) >= 3]
+    return [row for row in rows if sum(is_number(cell) or cell.lower() == "nan" for cell in row) >= fewest]
 
 
 def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
@@ -111,9 +118,9 @@ def _holds_numbers(cells: tuple[str, ...]) -> bool:
     return numbers > sum(not is_number(cell) and not is_missing(cell) for cell in cells)
 
 
-def _delimiter(sample: list[str]) -> str:
+def _delimiter(sample: list[str], fewest: int = 3) -> str:
     """The delimiter that yields the most numbers. Spaces must win clearly, since notes hold them too."""
-    rows = {delimiter: _numeric_rows(sample, delimiter) for delimiter in ";\t|, "}
+    rows = {delimiter: _numeric_rows(sample, delimiter, fewest) for delimiter in ";\t|, "}
     score = {key: sum(is_number(cell) for row in value for cell in row) for key, value in rows.items()}
     best = max(";\t|,", key=lambda delimiter: score[delimiter] * (0.6 if delimiter == "," else 1))
     if score[best] <= 0.7 * score[" "]:
@@ -156,7 +163,8 @@ def _header(
             words = sum(bool(name) and not is_number(name) and not is_missing(name) for name in names)
             if counted and len(names) == width - 1 < least and names[0]:  # R writes no name above its row names
                 names = ["", *names]
-            if not (least <= len(names) and len(_trim(names)) <= width + 8 * (delimiter != " ")) or words < 3:
+            fits = least <= len(names) and len(_trim(names)) <= width + 8 * (delimiter != " ")
+            if not fits or words < min(3, least):
                 continue
             names = _with_groups(names, preamble[index - 1] if index else "", delimiter)
             names, start = _with_units(names, below, index + 1)
