@@ -33,6 +33,14 @@ def test_the_model_solver_and_inputs_come_along(repeated, source, tmp_path):
     )
 
 
+def test_a_vertical_that_falls_back_to_z_is_pointed_out(source, tmp_path, capsys):
+    train(tmp_path / "down", *source[0], "data.read.up=-z")
+    assert "learned with" not in capsys.readouterr().err
+    others = [override for override in source[0] if not override.startswith("init_from=")]
+    train(tmp_path / "again", *others, f"init_from={tmp_path / 'down'}")
+    assert "add data.read.up=-z" in capsys.readouterr().err
+
+
 def test_the_solver_may_change(source, tmp_path):
     for name, option, method in (("a", "solver=heun", "heun"), ("b", "solver.retraction=cayley", "euler")):
         assert train(tmp_path / name, *source[0], option)["test"]["error"] != source[1]

@@ -1,17 +1,20 @@
 """What the data turned out to hold, noted in the config so that the model is built to match."""
 
 import inspect
+import logging
 from collections.abc import Mapping
 from typing import Any
 
 from hydra.utils import get_object
-from omegaconf import DictConfig, open_dict
+from omegaconf import DictConfig, OmegaConf, open_dict
 
 from liegrad.models.field import FieldModel
 from liegrad.models.hamiltonian import HamiltonianModel
 from liegrad.models.latent import LatentModel
 from liegrad.training.tasks.dynamics.datamodule import WindowDataModule
 from liegrad.training.tasks.dynamics.nanodrone import benchmark_scores, refuse_history
+
+log = logging.getLogger(__name__)
 
 
 def data_options(config: DictConfig, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -43,6 +46,14 @@ def note_layout(config: DictConfig, data: WindowDataModule) -> None:
         )
     if any(_object(scorer) is benchmark_scores for scorer in (config.scorers or {}).values()):
         refuse_history(windows)
+    learned, stated = config.model.get("up", "+z"), OmegaConf.select(config, "data.read.up", default=None)
+    if config.get("init_from") and not stated and example.up == "+z" != learned:
+        log.warning(
+            "The model of init_from learned with %s up, and this data is taken to have +z up. If it has the same "
+            "axes, add data.read.up=%s.",
+            learned,
+            learned,
+        )
     with open_dict(config.model):
         for key, value, default in (("history", windows.history, 0), ("up", example.up, "+z")):
             if (value != default or key in config.model) and _takes(config, key):
