@@ -1,8 +1,22 @@
 """Neural ODEs on Lie groups for PyTorch, with exact discrete adjoints."""
 
-from liegrad import data, former_names  # noqa: F401  (importing it makes the former names resolve)
+from liegrad import data, density, former_names  # noqa: F401  (importing it makes the former names resolve)
 from liegrad.fields import MLPField, RigidBodyField
-from liegrad.groups import SE, SE3, SO, SO3, SU, MatrixGroup, Power, Product, Rn, from_quaternion, to_quaternion
+from liegrad.groups import (
+    SE,
+    SE3,
+    SO,
+    SO3,
+    SU,
+    MatrixGroup,
+    Power,
+    Product,
+    Rn,
+    Sphere,
+    Torus,
+    from_quaternion,
+    to_quaternion,
+)
 from liegrad.hamiltonian import hamiltonian_flow, solve_type2
 from liegrad.models.checkpoint import load
 from liegrad.solve import LieODE, SolverError, SolverStats, SymplecticAdjoint, Tableau, odeint
@@ -24,9 +38,12 @@ __all__ = [
     "Rn",
     "SolverError",
     "SolverStats",
+    "Sphere",
     "SymplecticAdjoint",
     "Tableau",
+    "Torus",
     "data",
+    "density",
     "from_quaternion",
     "hamiltonian_flow",
     "load",

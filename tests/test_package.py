@@ -21,6 +21,7 @@ MAY_IMPORT = {
     "hamiltonian": {"groups", "program", "fused", "solve"},
     "control": {"groups", "program", "solve", "hamiltonian"},
     "fields": {"recipes", "groups", "solve", "hamiltonian"},
+    "density": {"groups", "solve", "fields"},
     "data": {"groups"},
     "models": {"recipes", "groups", "solve", "hamiltonian", "fields", "data"},
 }

@@ -10,6 +10,8 @@ from liegrad.groups.retractions import Retraction, retraction
 from liegrad.groups.rigid import SE
 from liegrad.groups.se3 import SE3
 from liegrad.groups.so3 import SO3
+from liegrad.groups.sphere import Sphere
+from liegrad.groups.torus import Torus
 from liegrad.groups.unitary import SO, SU
 
 __all__ = [
@@ -25,6 +27,8 @@ __all__ = [
     "Product",
     "Retraction",
     "Rn",
+    "Sphere",
+    "Torus",
     "from_quaternion",
     "retraction",
     "to_quaternion",

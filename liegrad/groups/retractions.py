@@ -6,6 +6,7 @@ from torch import Tensor
 
 from liegrad.groups.base import Element, Group
 from liegrad.groups.matrix import require_cayley
+from liegrad.groups.sphere import Sphere
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Retraction:
 
 def retraction(group: Group, name: str = "exp") -> Retraction:
     """The retraction "exp" or "cayley" on `group`."""
+    if isinstance(group, Sphere):
+        raise TypeError("Sphere() is no group. It is a space for liegrad.density.Flow, which solves on SO3().")
     if not isinstance(group, Group):
         raise TypeError(f"group must be a group such as SO3(), with its parentheses, got {group!r}.")
     if name not in ("exp", "cayley"):

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from liegrad import internals
-from liegrad.groups import Element, Group
+from liegrad.groups import Element, Group, Power, Torus
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"tanh": torch.tanh, "silu": functional.silu}
 
@@ -24,16 +24,22 @@ _HARMLESS_OVERRIDES = frozenset({"__init__", "__repr__", "extra_repr", "reset_pa
 def flatten_state(group: Group, g: Element, u: Tensor | None = None, inputs: int = 0) -> Tensor:
     """The entries of each factor of ``g``, row by row, followed by the ``inputs`` held controls ``u``: (*batch, n).
 
-    A complex entry gives its real part and then its imaginary part.
+    A complex entry gives its real part and then its imaginary part. A torus gives its cosines and then its sines.
     """
     check_inputs(0 if u is None else u.shape[-1], inputs)
     pieces = []
     for factor, part in zip(group.factors, group.split(g), strict=True):
         entries = part.flatten(-len(factor.shape))
+        if _is_torus(factor):
+            entries = torch.cat([entries.cos(), entries.sin()], -1)
         pieces.append(torch.view_as_real(entries.resolve_conj()).flatten(-2) if entries.is_complex() else entries)
     if u is not None:
         pieces.append(u)
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+
+
+def _is_torus(factor: Group) -> bool:
+    return isinstance(factor.group if isinstance(factor, Power) else factor, Torus)
 
 
 def check_inputs(given: int, expected: int) -> None:
@@ -102,7 +108,7 @@ class FusedForm:
     def check(self, controls: Tensor | None) -> None:
         """Refuse arrays that do not fit together."""
         dim, depth, velocity = self.group.dim, len(self.weights), self.velocity
-        entries = sum(prod(x.shape) * (1 + x.is_complex) for x in self.group.factors) + self.inputs
+        entries = sum(prod(x.shape) * (1 + (x.is_complex or _is_torus(x))) for x in self.group.factors) + self.inputs
         columns = range(entries) if self.columns is None else self.columns
         for name, indices, bound in (("columns", columns, entries), ("velocity", velocity, len(columns))):
             if indices and not 0 <= min(indices) <= max(indices) < bound:

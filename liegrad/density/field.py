@@ -1,0 +1,101 @@
+"""A network field for flows on any space."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import normalize, silu
+
+from liegrad.density.losses import checked_closing
+from liegrad.density.points import check_space, entries
+from liegrad.density.symmetry import Average
+from liegrad.fields.network import check_count
+from liegrad.groups import Element, Sphere, Torus
+from liegrad.groups.sphere import Space
+
+_TIME_WAVES = 8
+
+
+class FlowField(nn.Module):
+    """A residual network of the point's entries, waves of them and the context, whose layers the time scales.
+
+    It starts as the zero field, so a new flow is its base.
+
+    Args:
+        group: any group, or `Sphere()`.
+        width, depth: the units of a hidden layer, and the number of residual layers.
+        context: the width of the context.
+        waves: how many frequencies let the network see fine detail. On a torus each is a harmonic of every angle.
+            Elsewhere each is a plane wave across the entries, in a random direction.
+        frequency: the highest of them. They are spaced evenly in the logarithm, from 1.
+        closing: as for `flow_matching_loss`, which reads it here. The output is scaled by the speed of those paths,
+            and a wave fades in once the paths have closed in to its length.
+        symmetry, frame: as for `SymmetricField`. None: no symmetry.
+    """
+
+    wave_vectors: Tensor
+
+    def __init__(
+        self,
+        group: Space,
+        width: int = 128,
+        depth: int = 3,
+        context: int = 0,
+        *,
+        waves: int = 0,
+        frequency: float = 32.0,
+        closing: float = 0.0,
+        symmetry: Any = None,
+        frame: str = "body",
+    ) -> None:
+        super().__init__()
+        check_space(group)
+        width, depth, waves = check_count("width", width), check_count("depth", depth), check_count("waves", waves)
+        if width < 1 or not 1 <= frequency < math.inf:
+            raise ValueError(f"width and frequency must be 1 or more, got {width} and {frequency}.")
+        self.group, self.context, self.closing = group, check_count("context", context), checked_closing(closing)
+        self._average = None if symmetry is None else Average(group, symmetry, frame)
+        size = 3 if isinstance(group, Sphere) else entries(group, group.identity()).shape[-1]
+        frequencies = frequency ** (torch.arange(1, waves + 1) / max(waves, 1))
+        if isinstance(group, Torus):
+            vectors = torch.kron(frequencies.round()[None], torch.eye(group.dim))
+        else:
+            vectors = normalize(torch.randn(size, waves), dim=0) * frequencies
+        self.register_buffer("wave_vectors", vectors)
+        self.first = nn.Linear(size + 2 * vectors.shape[1] + self.context, width)
+        self.layers = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
+        self.clock = nn.Linear(_TIME_WAVES, width * (depth + 1))
+        self.last = nn.Linear(width, 3 if isinstance(group, Sphere) else group.dim)
+        nn.init.zeros_(self.last.weight)
+        nn.init.zeros_(self.last.bias)
+
+    def forward(self, t: Tensor | float, x: Element, context: Tensor | None = None) -> Tensor:
+        """The velocity at ``x``, for one time or one for each point."""
+        if (width := 0 if context is None else context.shape[-1]) != self.context:
+            raise ValueError(
+                f"The field was built with context={self.context}, but got {f'{width} numbers' if width else 'none'}. "
+                f"Pass a context of shape (*batch, {self.context}), or build the field with context={width}."
+            )
+        given = () if context is None else (context,)
+        return self._velocity(t, x, *given) if self._average is None else self._average(self._velocity, t, x, *given)
+
+    def _velocity(self, t: Tensor | float, x: Element, *context: Tensor) -> Tensor:
+        features = [entries(self.group, x), *context]
+        like = features[0]
+        now = (t.to(like.dtype) if isinstance(t, Tensor) else like.new_tensor(t)).unsqueeze(-1)
+        left = torch.exp(-self.closing * now)
+        if self.wave_vectors.shape[1]:
+            phases = (x if isinstance(self.group, Torus) else like) @ self.wave_vectors
+            fade = 1 / (1 + (left * (self.wave_vectors.norm(dim=0) - 1)).square()) if self.closing else 1
+            features += [phases.sin() * fade, phases.cos() * fade]
+        ticks = math.pi * torch.arange(_TIME_WAVES, dtype=like.dtype, device=like.device)
+        shift, *gains = self.clock((now * ticks).cos()).split(self.first.out_features, -1)
+        hidden = self.first(torch.cat(features, -1)) + shift
+        for layer, gain in zip(self.layers, gains, strict=True):
+            hidden = hidden + layer(silu(hidden)) * (1 + gain)
+        velocity = self.last(silu(hidden))
+        return velocity * (self.closing * left) if self.closing else velocity
+
+    def extra_repr(self) -> str:
+        return f"{self.group!r}, context={self.context}, closing={self.closing}"

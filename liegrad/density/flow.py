@@ -1,0 +1,206 @@
+"""A continuous normalising flow: a base distribution at t = 0, carried by a field to t = 1."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from liegrad.density.base import Base
+from liegrad.density.distribution import FlowDistribution
+from liegrad.density.points import check_space, each, expanded, in_precision
+from liegrad.density.transport import Motion, MotionWithDensity
+from liegrad.groups import Element, Power, Product, Rn, Sphere, Torus
+from liegrad.groups.sphere import Space
+from liegrad.solve import LieODE, odeint
+from liegrad.solve.options import check_choice
+from liegrad.solve.tableau import tableau_of
+
+_STEP_SIZE = 1 / 20
+_NOT_OPTIONS = {"controls", "args", "left_invariant"}
+
+
+class Flow(nn.Module):
+    """A density on a group or on the sphere. Calling it is `log_prob`.
+
+    Args:
+        field: `field(t, x)`, or `field(t, x, context)`. It returns a body velocity `(*batch, group.dim)`, or on the
+            sphere a vector `(*batch, 3)` whose tangent part counts. It must treat each point on its own. If it has a
+            method `with_divergence` of the same arguments, that is asked for (velocity, divergence `(*batch,)`).
+        group: any group, or `Sphere()`.
+        divergence: "exact" differentiates the field once for each dimension. "stochastic" does so once, along a random
+            direction, which makes each log-density an unbiased estimate.
+        base: an object with `sample(shape)` and `log_prob(x)`, as in `torch.distributions`. None: uniform on compact
+            factors, and standard normal on vectors and positions.
+        options: those of `odeint`, which each method may override. Fixed steps are 1/20 long by default.
+    """
+
+    _like: Tensor
+
+    def __init__(
+        self,
+        field: Callable[..., Tensor],
+        group: Space,
+        *,
+        divergence: str = "exact",
+        base: Any = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        check_space(group)
+        check_choice("divergence", divergence, ("exact", "stochastic"))
+        if not callable(field):
+            raise TypeError(f"field must be callable as field(t, x), got {field!r}. The order is field, group.")
+        if base is not None and not (hasattr(base, "sample") and hasattr(base, "log_prob")):
+            raise TypeError(f"base must have the methods sample(shape) and log_prob(x), got {base!r}.")
+        self.field, self.group, self.divergence, self.options = field, group, divergence, options
+        self.base = Base(group) if base is None else base
+        self.register_buffer("_like", torch.zeros(()), persistent=False)
+        LieODE(field, Motion(field, group).group, **self._settings({}))  # checks the options
+
+    def forward(self, x: Element, context: Tensor | None = None, **options: Any) -> Tensor:
+        return self.log_prob(x, context, **options)
+
+    def log_prob(self, x: Element, context: Tensor | None = None, **options: Any) -> Tensor:
+        """The log-density `(*batch,)` at ``x``. Its batch axes broadcast with those of ``context`` `(*batch, c)`."""
+        z, change = self._solve(*self.admit(x, context), (1.0, 0.0), None, options)
+        return self._base_log_prob(z) - change
+
+    def sample(
+        self,
+        shape: int | Sequence[int] = (),
+        context: Tensor | None = None,
+        *,
+        generator: torch.Generator | None = None,
+        **options: Any,
+    ) -> tuple[Element, Tensor]:
+        """Points `(*shape, *context's batch, …)` and their log-densities, both differentiable."""
+        z, given = self.admit(self.sample_base(shape, context, generator=generator), context)
+        x, change = self._solve(z, given, (0.0, 1.0), generator, options)
+        return x, self._base_log_prob(z) + change
+
+    def transport(self, x: Element, context: Tensor | None = None, *, inverse: bool = False, **options: Any) -> Element:
+        """Carry points from the base to the density, or back. It needs no divergence, so it is the faster."""
+        (x, given), motion = self.admit(x, context), Motion(self.field, self.group)
+        times = (1.0, 0.0) if inverse else (0.0, 1.0)
+        return self._last(
+            motion, odeint(motion, motion.lift(x), times, motion.group, args=given, **self._settings(options))
+        )
+
+    def sample_base(
+        self,
+        shape: int | Sequence[int] = (),
+        context: Tensor | None = None,
+        *,
+        generator: torch.Generator | None = None,
+    ) -> Element:
+        """Points of the base distribution, in the shape that `sample` gives."""
+        sizes: Any = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+        if not all(isinstance(size, Integral) and int(size) >= 0 for size in sizes):
+            raise ValueError(f"The number of samples must be a whole number or a tuple of them, got {shape!r}.")
+        batch = torch.Size((*sizes, *(() if context is None else _checked_context(context).shape[:-1])))
+        if isinstance(self.base, Base):
+            return self.base.sample(batch, self._like if self._weight is None else self._weight, generator)
+        if generator is not None:
+            raise ValueError("A base of your own takes no generator. Seed it with torch.manual_seed.")
+        return self.base.rsample(batch) if getattr(self.base, "has_rsample", False) else self.base.sample(batch)
+
+    def distribution(self, context: Tensor | None = None) -> Distribution:
+        """This flow as a `torch.distributions.Distribution`, with `sample`, `rsample` and `log_prob`."""
+        return FlowDistribution(self, None if context is None else _checked_context(context))
+
+    def admit(self, x: Element, context: Tensor | None) -> tuple[Element, tuple[Tensor, ...]]:
+        """Checked points in the weights' precision, and the field's further arguments, with one batch shape."""
+        x = self.group.admit(x, "x")
+        if (weight := self._weight) is not None:
+            x = in_precision(x, weight.dtype)
+        if context is None:
+            return x, ()
+        own, like = self.group.batch_shape(x), self._coordinates_like(x)
+        try:
+            batch = torch.broadcast_shapes(own, _checked_context(context).shape[:-1])
+        except RuntimeError:
+            raise ValueError(
+                f"The points have the batch shape {tuple(own)} and the context {tuple(context.shape[:-1])}, which do "
+                "not broadcast. Give one row of context for each point, or one for all."
+            ) from None
+        given = context.to(like.dtype) if context.is_floating_point() else context
+        return expanded(self.group, x, batch), (given.expand(*batch, -1),)
+
+    def extra_repr(self) -> str:
+        settings = {"divergence": self.divergence, **self.options}
+        return ", ".join([repr(self.group), *(f"{name}={value!r}" for name, value in settings.items())])
+
+    def step_size(self) -> float | None:
+        """The length of a fixed step. None for an adaptive method."""
+        settings = self._settings({})
+        return None if _is_adaptive(settings) else settings["step_size"]
+
+    @property
+    def _weight(self) -> Tensor | None:
+        return next((x for x in self.parameters() if x.is_floating_point()), None)
+
+    def _coordinates_like(self, x: Element) -> Tensor:
+        part = x if isinstance(self.group, Sphere) else self.group.split(x)[0]
+        return torch.zeros((), dtype=part.dtype.to_real(), device=part.device)
+
+    def _settings(self, options: dict[str, Any]) -> dict[str, Any]:
+        settings = {**self.options, **options}
+        if refused := sorted(_NOT_OPTIONS & settings.keys()):
+            raise TypeError(f"A flow takes no {refused[0]}. Pass what its field needs as the context.")
+        if settings.get("step_size") is None and not _is_adaptive(settings):
+            settings["step_size"] = _STEP_SIZE
+        return settings
+
+    def _base_log_prob(self, z: Element) -> Tensor:
+        log_p, batch = self.base.log_prob(z), self.group.batch_shape(z)
+        if log_p.shape != batch:
+            raise ValueError(
+                f"base.log_prob gave the shape {tuple(log_p.shape)} for a batch of {tuple(batch)}. It must give one "
+                "number for each point: see torch.distributions.Independent."
+            )
+        return log_p
+
+    def _solve(
+        self,
+        x: Element,
+        given: tuple[Tensor, ...],
+        times: tuple[float, float],
+        generator: torch.Generator | None,
+        options: dict[str, Any],
+    ) -> tuple[Element, Tensor]:
+        """Where ``x`` ends, and the change of the log-density on the way."""
+        if torch.is_inference_mode_enabled():  # which rules out the divergence's autograd, as its tensors do
+            with torch.inference_mode(False), torch.no_grad():
+                return self._solve(each(torch.clone, x), each(torch.clone, given), times, generator, options)
+        motion, like, batch = Motion(self.field, self.group), self._coordinates_like(x), self.group.batch_shape(x)
+        divergence, probe = options.pop("divergence", self.divergence), None
+        check_choice("divergence", divergence, ("exact", "stochastic"))
+        if divergence == "stochastic":  # one for the whole solve, which keeps the field smooth and pure
+            signs = torch.randint(2, (*batch, motion.group.dim), device=like.device, generator=generator)
+            probe = 2 * signs.to(like.dtype) - 1
+        start, group = (motion.lift(x), like.new_zeros(*batch, 1)), Product(motion.group, Rn(1))
+        settings = self._settings(options)
+        g, change = odeint(MotionWithDensity(motion), start, times, group, args=(probe, *given), **settings)
+        return self._last(motion, g), change[-1, ..., 0]
+
+    def _last(self, motion: Motion, states: Element) -> Element:
+        group, end = motion.group, each(lambda part: part[-1], states)
+        wrapped = (
+            factor.project(part) if isinstance(factor.group if isinstance(factor, Power) else factor, Torus) else part
+            for factor, part in zip(group.factors, group.split(end), strict=True)
+        )
+        return motion.point(group.join([*wrapped]))
+
+
+def _is_adaptive(settings: dict[str, Any]) -> bool:
+    return tableau_of(settings.get("method", "rk4")).embedded is not None
+
+
+def _checked_context(context: Any) -> Tensor:
+    if not isinstance(context, Tensor) or not context.dim():
+        got = "a tensor with no axis" if isinstance(context, Tensor) else type(context).__name__
+        raise TypeError(f"context must be a tensor (*batch, c), got {got}.")
+    return context

@@ -1,0 +1,99 @@
+"""The three ways to train a flow. Each loss is a mean over its batch."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from liegrad.density.base import Base
+from liegrad.density.flow import Flow
+from liegrad.density.points import each, entries, in_precision
+from liegrad.density.transport import checked_velocity
+from liegrad.groups import Element, Sphere
+from liegrad.groups.sphere import Space
+
+
+def likelihood_loss(flow: Flow, x: Element, context: Tensor | None = None) -> Tensor:
+    """The negative log-likelihood of the points ``x``, in nats a point."""
+    return -flow.log_prob(x, context).mean()
+
+
+def flow_matching_loss(
+    flow: Flow, x: Element, context: Tensor | None = None, *, closing: float | None = None
+) -> Tensor:
+    """The squared error of the field against the velocity of geodesics from points of the base to ``x``.
+
+    It solves nothing. The field is called once, with a time for each point. From a uniform base each point has two
+    paths, from opposite sides, which are one more leading batch axis.
+
+    Args:
+        flow, x, context: as for `Flow.log_prob`.
+        closing: with 0, paths run at a constant speed. Otherwise the share of a path that is left is exp(−closing·t),
+            and errors are relative to that speed, so that each scale of detail counts the same. Sharp densities need
+            this. The data is then blurred by exp(−closing) of the base's width. None: the field's `closing`, or 0.
+    """
+    rate = checked_closing(getattr(flow.field, "closing", 0.0) if closing is None else closing)
+    space, (x, given) = flow.group, flow.admit(x, context)
+    z, like = flow.sample_base(space.batch_shape(x)), entries(space, x)
+    z, t = in_precision(z, like.dtype), _times(space.batch_shape(x), like)
+    if isinstance(flow.base, Base) and flow.base.is_uniform:
+        # The mirror image of z in x is as likely as z, and most of the noise of the two paths cancels.
+        z = each(lambda *pair: torch.stack(pair), z, _mirrored(space, x, z))
+        t, given = t.expand(2, *t.shape), tuple(one.expand(2, *one.shape) for one in given)
+    left, speed = _schedule(t, rate)
+    if isinstance(space, Sphere):
+        point, away = space.arc(x, z, left)
+    else:
+        away = space.log(space.compose(space.inverse(x), z))
+        point = space.compose(x, space.exp(left.unsqueeze(-1) * away))
+    error = checked_velocity(flow.field(t, point, *given), space, point) / speed.unsqueeze(-1) + away
+    if isinstance(space, Sphere):
+        error = error - point * (error * point).sum(-1, keepdim=True)
+    return error.square().sum(-1).mean()
+
+
+def reverse_kl_loss(flow: Flow, energy: Callable[..., Tensor], n: int, context: Tensor | None = None) -> Tensor:
+    """KL(flow ‖ exp(−energy) / Z) − log Z, from ``n`` fresh samples for each row of ``context``.
+
+    ``energy(x)``, or ``energy(x, context)``, gives one number for each point.
+    """
+    x, log_q = flow.sample(n, context)
+    return (log_q + energy_of(energy, x, context, log_q.shape)).mean()
+
+
+def energy_of(energy: Callable[..., Tensor], x: Element, context: Tensor | None, batch: torch.Size) -> Tensor:
+    """The user's energy at points of the shape ``batch``."""
+    found = energy(x) if context is None else energy(x, context.expand(*batch, -1))
+    if not isinstance(found, Tensor) or found.shape != batch or found.is_complex():
+        got = f"{found.dtype} of shape {tuple(found.shape)}" if isinstance(found, Tensor) else type(found).__name__
+        raise ValueError(f"The energy must give one real number for each point, of shape {tuple(batch)}, got {got}.")
+    return found
+
+
+def checked_closing(closing: float) -> float:
+    """The rate at which paths close in on the data."""
+    if not (isinstance(closing, int | float) and 0 <= closing < math.inf):
+        raise ValueError(f"closing must be a rate such as 5, or 0 for paths of constant speed, got {closing!r}.")
+    return float(closing)
+
+
+def _mirrored(space: Space, x: Element, z: Element) -> Element:
+    if isinstance(space, Sphere):
+        return 2 * (x * z).sum(-1, keepdim=True) * x - z
+    return space.compose(space.compose(x, space.inverse(z)), x)
+
+
+def _times(batch: torch.Size, like: Tensor) -> Tensor:
+    """Each is uniform, and together they are evenly spaced, which takes noise out of the loss."""
+    count = batch.numel()
+    shift = torch.rand((), dtype=like.dtype, device=like.device)
+    return ((torch.randperm(count, device=like.device) + shift) / count).reshape(batch)
+
+
+def _schedule(t: Tensor, rate: float) -> tuple[Tensor, Tensor]:
+    """The share of the way that is left, and how fast it falls."""
+    if not rate:
+        return 1 - t, torch.ones_like(t)
+    left = torch.exp(-rate * t)
+    return left, rate * left
