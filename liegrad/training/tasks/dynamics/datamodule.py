@@ -2,19 +2,17 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule
-from torch import Tensor
 
 from liegrad.data import DataError, Trajectory
 from liegrad.data.jitter import resized, shifted_inputs
 from liegrad.data.splits import digest
 from liegrad.data.windows import Batch, Windows, check_alike, usable_steps
+from liegrad.training.batches import Batches, StreamDataModule, check_counts, stream_rows
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +22,7 @@ _DECAY_SECONDS, _DECAYS = 200.0, (2.0, 20.0)  # a prior weighs less the more dat
 _SCORING_BATCH = 1024
 
 
-class WindowDataModule(LightningDataModule):
+class WindowDataModule(StreamDataModule):
     """Serves `Batch`es of windows. Under DDP each process takes its share of every batch.
 
     The training windows come as one endless stream of seeded shuffles, so batch k is the same after any resume and
@@ -68,9 +66,7 @@ class WindowDataModule(LightningDataModule):
         if not (isinstance(size_jitter, int | float) and 0 <= size_jitter < math.inf):
             raise ValueError(f"size_jitter must be a number, 0 or more, got {size_jitter!r}.")
         counts = {"batch_size": batch_size, "batches_per_epoch": batches_per_epoch, "val_windows": val_windows}
-        for name, count in {**counts, "epochs": epochs}.items():
-            if count is not None and not (isinstance(count, int) and count >= 1):
-                raise ValueError(f"{name} must be a whole number, 1 or more, got {count!r}.")
+        check_counts(**{name: count for name, count in {**counts, "epochs": epochs}.items() if count is not None})
         everything = [one for trajectories in sets.values() for one in trajectories]
         check_alike(everything)
         self.dtype = dtype or sufficient_dtype(everything)
@@ -95,31 +91,25 @@ class WindowDataModule(LightningDataModule):
         self.batches_per_epoch = batches_per_epoch or -(-available // self.batch_size)
         self.epochs = epochs
         self.val_windows, self.seed, self.input_jitter = val_windows, seed, input_jitter
-        self.size_jitter, self.drawn = size_jitter, 0
+        self.size_jitter = size_jitter
         self.digest = digest([*sets["train"], *sets.get("val", ())])
 
-    def train_dataloader(self) -> "_Batches":
-        if self.batch_size < self._place[1]:
-            raise ValueError(f"A batch of {self.batch_size} windows cannot be shared by {self._place[1]} processes.")
-        return _Batches(self.batches_per_epoch, lambda _: self._draw())
+    def train_dataloader(self) -> Batches:
+        if self.batch_size < self.place[1]:
+            raise ValueError(f"A batch of {self.batch_size} windows cannot be shared by {self.place[1]} processes.")
+        return Batches(self.batches_per_epoch, lambda _: self._draw())
 
-    def val_dataloader(self) -> "_Batches | list[Any]":
+    def val_dataloader(self) -> Batches | list[Any]:
         return self._in_order("val", self.val_windows) if "val" in self.windows else []
 
-    def test_dataloader(self) -> "_Batches":
+    def test_dataloader(self) -> Batches:
         return self._in_order("test", None)
 
-    def predict_dataloader(self) -> "_Batches":
+    def predict_dataloader(self) -> Batches:
         return self._in_order("test", None)
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
         return batch if batch.t.device == device else batch.to(device)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"drawn": self.drawn, "digest": self.digest}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.drawn = state_dict["drawn"]
 
     @property
     def layout(self) -> dict[str, Any]:
@@ -131,21 +121,14 @@ class WindowDataModule(LightningDataModule):
         decay = min(max(_DECAY_SECONDS / (len(train) * train.step), _DECAYS[0]), _DECAYS[1])
         return parts | {"step": float(f"{train.step:.3g}"), "up": example.up, "weight_decay": float(f"{decay:.2g}")}
 
-    @property
-    def _place(self) -> tuple[int, int]:
-        return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
-
     def _draw(self) -> Batch:
-        windows, (rank, processes) = self.windows["train"], self._place
+        windows, (rank, processes) = self.windows["train"], self.place
         per_epoch, epochs, place = self.batches_per_epoch, self.epochs or 1, self.drawn
         if self.trainer is not None:
             per_epoch = int(min(per_epoch, self.trainer.num_training_batches))
             epochs = self.epochs or max(self.trainer.max_epochs or 0, -(-self.trainer.max_steps // per_epoch), 1)
             place = self.drawn % per_epoch if self.trainer.overfit_batches else self.drawn  # type: ignore[attr-defined]
-        shuffle, start = divmod(place * self.batch_size, len(windows))
-        index = _shuffled(len(windows), self.seed, shuffle)[start : start + self.batch_size]
-        if missing := self.batch_size - len(index):
-            index = torch.cat([index, _shuffled(len(windows), self.seed, shuffle + 1)[:missing]])
+        index = stream_rows(len(windows), self.seed, place, self.batch_size)
         growth = min(2 * self.drawn / (epochs * per_epoch), 1)
         self.drawn += 1
         share, steps = index[rank::processes], round(self._span[0] + growth * (self._span[1] - self._span[0]))
@@ -159,12 +142,12 @@ class WindowDataModule(LightningDataModule):
         whole = torch.from_numpy(shifts).round().long()[rank::processes]
         return batch._replace(inputs=shifted_inputs(windows, share, whole, steps))
 
-    def _in_order(self, name: str, count: int | None) -> "_Batches":
+    def _in_order(self, name: str, count: int | None) -> Batches:
         if name not in self.windows:
             raise ValueError(f"There is no {name} set. Give the data module its trajectories under {name!r}.")
-        windows, (rank, processes) = self.windows[name], self._place
+        windows, (rank, processes) = self.windows[name], self.place
         chunks = windows.spread(count).split(_SCORING_BATCH * processes)  # a share may be empty: nothing is padded
-        return _Batches(len(chunks), lambda k: windows.gather(chunks[k][rank::processes]))
+        return Batches(len(chunks), lambda k: windows.gather(chunks[k][rank::processes]))
 
 
 def sufficient_dtype(trajectories: Sequence[Trajectory]) -> torch.dtype:
@@ -192,21 +175,3 @@ def _default_history(sets: Mapping[str, Sequence[Trajectory]], horizon: int, tra
 
     lengths = range(_LONGEST_DEFAULT_HISTORY, -1, -1)
     return next(k for k in lengths if all(3 * windows(name, k) >= 2 * windows(name, 0) for name in sets))
-
-
-@lru_cache(maxsize=2)
-def _shuffled(count: int, seed: int, shuffle: int) -> Tensor:
-    return torch.from_numpy(np.random.default_rng([seed, shuffle]).permutation(count))
-
-
-class _Batches:
-    """A sized iterable of batches that are made on demand. It stands in for a DataLoader, at none of its cost."""
-
-    def __init__(self, count: int, make: Callable[[int], Batch]) -> None:
-        self._count, self._make = count, make
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __iter__(self) -> Iterator[Batch]:
-        return map(self._make, range(self._count))

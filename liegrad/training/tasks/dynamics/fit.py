@@ -35,7 +35,7 @@ def fit(run: Run) -> dict[str, Any]:
     if settings["monitor"] not in (choices := ["loss", *(f"error/{part}" for part in parts)]):
         raise ValueError(f"Unknown monitor {settings['monitor']!r}. Choose one of {', '.join(choices)}.")
     if run.resuming:
-        _check_same_data(read_checkpoint(run.last), data, settings["data"]["path"])
+        data.check_same_data(read_checkpoint(run.last), settings["data"]["path"])
     seed_everything(settings["seed"], verbose=False)
     module = RolloutModule(build_model(settings["model"], data.dtype, trust=None), run.instantiate("loss"))
     module.normalize(data)
@@ -99,15 +99,6 @@ def _check_same_layout(wanted: Mapping[str, Any], found: Mapping[str, Any]) -> N
         f"Set 'data.read.inputs={old}'"
         + (f", or add 'layout.input_names={new}' if these are the same signals renamed." if renamed else ".")
     )
-
-
-def _check_same_data(checkpoint: Mapping[str, Any], data: WindowDataModule, path: str | None) -> None:
-    """Other data has another split, so held-out motion may have been trained on, and the best score means nothing."""
-    if path is not None and checkpoint[type(data).__name__].get("digest", data.digest) != data.digest:
-        raise ValueError(
-            f"{path} does not hold the data that this run was trained on. Resume with data.path= set to that data, "
-            "or start a new run from these weights with init_from=."
-        )
 
 
 def _report(
