@@ -20,9 +20,11 @@ from yaml import YAMLError
 import liegrad.data
 from liegrad.cli.mistakes import reworded
 from liegrad.data.files.options import LITERAL_OPTIONS
+from liegrad.models.checkpoint import read_checkpoint
 from liegrad.program.ledger import lowering_at_once
 from liegrad.solve import SolverError
 from liegrad.training.signals import Stopped
+from liegrad.training.tasks.density import inference as densities
 
 _MISTAKES = (ValueError, OSError, FloatingPointError, SolverError, HydraException, OmegaConfBaseException, YAMLError)
 _OPTIONS_HELP = "options of liegrad.data.read, such as rate=10, 'inputs=[u1,u2]' or columns.time=stamp"
@@ -65,7 +67,14 @@ def _dispatch(arguments: list[str]) -> None:
         from liegrad.models.export.command import export
 
         _check_outputs([parsed.output], [parsed.checkpoint], parsed.overwrite)
+        if densities.holds_flow(read_checkpoint(parsed.checkpoint)):
+            raise ValueError("This checkpoint holds a density, and export writes a step of dynamics. Use sample.")
         return print(export(parsed.checkpoint, parsed.output, parsed.dt, parsed.bodies, parsed.tolerance, parsed.trust))
+    if command == "sample":
+        _check_outputs([parsed.output], [parsed.checkpoint], parsed.overwrite)
+        checkpoint = read_checkpoint(parsed.checkpoint)
+        with lowering_at_once():
+            return densities.sample(checkpoint, parsed.count, parsed.seed, parsed.context, parsed.trust, parsed.output)
     options = _read_options(parsed.config, parsed.options)
     outputs = [] if parsed.output is None else [parsed.output]
     if command == "inspect":
@@ -78,6 +87,11 @@ def _dispatch(arguments: list[str]) -> None:
             raise ValueError(f"{parsed.output} must end in .csv for CSV, or in .tum or .txt for TUM.")
         outputs.append(inference.plot_path(parsed.output))
     _check_outputs(outputs, [parsed.data, parsed.checkpoint], parsed.overwrite)
+    if densities.holds_flow(checkpoint := read_checkpoint(parsed.checkpoint)):
+        if command == "predict" or parsed.horizon is not None:
+            raise ValueError("This checkpoint holds a density, which has no rollouts. Use sample, or plain evaluate.")
+        with lowering_at_once():
+            return densities.evaluate(checkpoint, parsed.data, options, parsed.trust, parsed.output)
     trained = inference.Trained.open(parsed.checkpoint, parsed.data, options, parsed.trust)
     with lowering_at_once():
         if command == "evaluate":
@@ -115,8 +129,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     subparsers.add_parser("train", help="Train an experiment, or a model of your own log.")
     summaries = {
         "inspect": "Show what is read from a data file or folder: columns, rate, gaps and broken tracking.",
-        "evaluate": "Score a checkpoint on other data, from every start.",
+        "evaluate": "Score a checkpoint on other data: dynamics from every start, or a density's likelihood.",
         "predict": "Write a checkpoint's prediction as CSV or TUM, with a plot.",
+        "sample": "Write samples of a checkpoint's density, with their log-densities.",
         "export": "Write one step of a checkpoint's model for ONNX Runtime or torch.export, and check it.",
     }
     commands = {name: subparsers.add_parser(name, help=text, description=text) for name, text in summaries.items()}
@@ -126,13 +141,18 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
             add("checkpoint", type=_path, help="a .ckpt file, or a run folder for its best checkpoint")
             add("--trust", action="append", default=[], metavar="MODULE", help="let the checkpoint import this module")
         add("--overwrite", action="store_true", help="replace the output if it exists")
-        if name == "export":
+        if name in ("sample", "export"):
             continue
         add("data", type=lambda text: _path(text.removeprefix("data.path=")), help="a data file or a folder of them")
         add("options", nargs="*", default=[], metavar="KEY=VALUE", help=_OPTIONS_HELP)
         add("--config", type=_path, metavar="YAML", help="a data or experiment config to take `read` options from")
         if name != "inspect":
             add("--horizon", type=_count, metavar="STEPS", help="steps in a rollout (default: as in training)")
+    add = commands["sample"].add_argument
+    add("-o", "--output", type=_path, required=True, help="a .csv or .npz file")
+    add("-n", "--count", type=_count, default=1000, metavar="N", help="how many (default: 1000)")
+    add("--seed", type=int, default=0, help="the same seed gives the same samples (default: 0)")
+    add("--context", type=float, nargs="+", default=[], metavar="X", help="a value for each input of the flow")
     add = commands["export"].add_argument
     add("-o", "--output", type=_path, required=True, help="an .onnx or .pt2 file")
     add("--dt", type=_positive, metavar="SECONDS", help="the step size to check at (default: the training data's)")

@@ -10,6 +10,8 @@ from scipy.spatial.transform import Rotation
 
 BRIEF = ["epochs=2", "data.batches_per_epoch=2", "data.batch_size=6", "data.horizon=4"]
 SMALL_SIMULATION = ["data.simulate.count=5", "data.simulate.samples=9"]
+SMALL_FLOW = ["epochs=2", "data.batches_per_epoch=2", "data.batch_size=6", "solver.step_size=0.5"]
+SMALL_FLOW += ["model.field.width=8", "model.field.depth=1", "task.likelihood_steps=0"]
 
 
 def flight(seed=0, samples=80, uneven=False):
@@ -66,7 +68,23 @@ def pendulum(folder):
     return ["epochs=1", "optimizer.max_iter=2", "solver.order=2", f"data.path={folder}"]
 
 
+def points(folder, *columns):
+    numbers = np.random.default_rng(0).uniform(-80, 80, (20, len(columns)))
+    pd.DataFrame(numbers, columns=columns).to_csv(folder / "points.csv", index=False)
+    return [*SMALL_FLOW, f"data.path={folder / 'points.csv'}"]
+
+
 EXPERIMENTS = {
+    "density": lambda folder: points(folder, "x", "y", "z"),
+    "torsions": lambda folder: points(folder, "phi", "psi"),
+    "earth": lambda folder: points(folder, "lat", "lon"),
+    "orientations": lambda folder: [
+        *SMALL_FLOW,
+        "data.simulate.symmetry=C2",
+        "data.simulate.train=20",
+        "data.simulate.val=9",
+        "data.simulate.test=9",
+    ],
     "pendulum": pendulum,
     "heavy_top": lambda folder: ["epochs=1", "optimizer.max_iter=2", "data.horizon=2", *SMALL_SIMULATION],
     "attitude_control": lambda folder: ["task.intervals=3", "task.descent.max_iterations=2"],

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 from liegrad.data.errors import DataError
 from liegrad.data.files.units import SECONDS
@@ -41,6 +41,8 @@ _CHOICES = {
 @dataclass(frozen=True)
 class Options:
     """See `liegrad.data.read`."""
+
+    fewest: ClassVar[int] = 3  # the numbers in a row of text that make it data
 
     format: str | None = None
     pattern: str | None = None

@@ -59,24 +59,24 @@ def find_layout(path: Path, lines: list[str], options: Options) -> Layout:
     """Work the layout out from a sample of the lines."""
     picks = sorted({*range(min(_SAMPLE, len(lines))), *range(0, len(lines), len(lines) // _SAMPLE + 1)})
     sample = [lines[i][:100_000] for i in picks if lines[i].strip() and not is_comment(lines[i])]
-    delimiter = options.delimiter or _delimiter(sample)
-    rows = _numeric_rows(sample, delimiter)
+    delimiter = options.delimiter or _delimiter(sample, options.fewest)
+    rows = _numeric_rows(sample, delimiter, options.fewest)
     if not rows and sample:  # a time and one input, to be joined to poses
         delimiter = options.delimiter or _delimiter(sample, 2)
         rows = _numeric_rows(sample, delimiter, 2) if _names_a_time(sample[0], delimiter) else []
     if not rows:
-        raise _no_table(path, lines, sample)
+        raise _no_table(path, lines, sample, options.fewest)
     width = _usual_width(rows)[0]
     rows = [row for row in rows if len(row) == width]
     columns = list(zip(*rows, strict=True))
     numeric = [i for i, cells in enumerate(columns) if _holds_numbers(cells)]
     if not numeric:
-        raise _no_table(path, lines, sample)
+        raise _no_table(path, lines, sample, options.fewest)
     least = numeric[-1] + 1
     head = lines[:_LONGEST_PREAMBLE]
     first = next((i for i, line in enumerate(head) if _is_data(line, delimiter, numeric)), len(head))
     if first == len(lines):
-        raise _no_table(path, lines, sample)
+        raise _no_table(path, lines, sample, options.fewest)
     top = [split(line, delimiter)[0] for line in lines[first : first + 5] if _is_data(line, delimiter, numeric)]
     counted = all(cell.isdecimal() and len(cell) < 10 for cell in top) and len(top) > 1
     counted = counted and [int(cell) - int(top[0]) for cell in top] == list(range(len(top)))
@@ -88,14 +88,15 @@ def find_layout(path: Path, lines: list[str], options: Options) -> Layout:
     return Layout(delimiter, decimal, start, width, least, header, blank, counted)
 
 
-def _no_table(path: Path, lines: list[str], sample: list[str]) -> DataError:
+def _no_table(path: Path, lines: list[str], sample: list[str], fewest: int) -> DataError:
     if not any(line.strip() for line in lines):
         return NoPosesError(f"{path}: the file is empty.")
     if len(sample) <= 1:
         return NoPosesError(f"{path}: the file has no rows of data.")
     return NoPosesError(
         f"{path}: found no table of numbers; a line reads {sample[len(sample) // 2][:60]!r}. "
-        "A pose takes at least three numbers a row. If they have an unusual separator, set delimiter."
+        + "A pose takes at least three numbers a row. " * (fewest == 3)
+        + "If they have an unusual separator, set delimiter."
     )
 
 
@@ -103,7 +104,7 @@ def _names_a_time(line: str, delimiter: str) -> bool:
     return any(parse_name(cell).key in TIME for cell in split(line, delimiter))
 
 
-def _numeric_rows(sample: list[str], delimiter: str, fewest: int = 3) -> list[list[str]]:
+def _numeric_rows(sample: list[str], delimiter: str, fewest: int) -> list[list[str]]:
     rows = (split(line, delimiter) for line in sample)
     return [row for row in rows if sum(is_number(cell) or cell.lower() == "nan" for cell in row) >= fewest]
 
@@ -118,7 +119,7 @@ def _holds_numbers(cells: tuple[str, ...]) -> bool:
     return numbers > sum(not is_number(cell) and not is_missing(cell) for cell in cells)
 
 
-def _delimiter(sample: list[str], fewest: int = 3) -> str:
+def _delimiter(sample: list[str], fewest: int) -> str:
     """The delimiter that yields the most numbers. Spaces must win clearly, since notes hold them too."""
     rows = {delimiter: _numeric_rows(sample, delimiter, fewest) for delimiter in ";\t|, "}
     score = {key: sum(is_number(cell) for row in value for cell in row) for key, value in rows.items()}
@@ -147,7 +148,8 @@ def _is_data(line: str, delimiter: str, numeric: list[int]) -> bool:
         return False  # pandas' header for columns without names
     cells = [row[i] for i in numeric if i < len(row) and row[i]]
     values = sum(is_number(cell) or is_missing(cell) for cell in cells)
-    return values > max(len(numeric) / 2, len(cells) - 2, 1) and any(is_number(c) or "n" in c.lower() for c in cells)
+    enough = values > max(len(numeric) / 2, len(cells) - 2)
+    return enough and any(is_number(c) or "n" in c.lower() for c in cells)
 
 
 def _header(
@@ -164,11 +166,14 @@ def _header(
             if counted and len(names) == width - 1 < least and names[0]:  # R writes no name above its row names
                 names = ["", *names]
             fits = least <= len(names) and len(_trim(names)) <= width + 8 * (delimiter != " ")
-            if not fits or words < min(3, least):
+            if not fits or words < min(options.fewest, least):
                 continue
             names = _with_groups(names, preamble[index - 1] if index else "", delimiter)
             names, start = _with_units(names, below, index + 1)
             known = has_orientation(names) or has_vector(names) or any(fold(name) in asked for name in names)
+            known |= (
+                options.fewest < 3 and words == width == len(split(preamble[index], delimiter)) and delimiter != " "
+            )
             if known and (len(_trim(names)) <= width or not is_comment(preamble[index])):
                 return names, start
             if not fallback and not is_comment(preamble[index]) and not _are_units(names) and words >= least / 2:

@@ -1,0 +1,1 @@
+"""Tables whose rows are independent points: angles, directions or rotations. They need no clock."""

@@ -1,0 +1,102 @@
+"""Which columns of a table hold the points."""
+
+import math
+import re
+from collections.abc import Mapping
+
+from liegrad.data.errors import DataError
+from liegrad.data.files.names import matches, parse_name
+from liegrad.data.files.options import ORIENTATIONS, WIDTHS, Options
+from liegrad.data.files.report import listing
+from liegrad.data.files.table import Table
+from liegrad.data.files.text.cells import to_float
+
+KIND_OF = {"angles": "angles", "lat_lon": "directions", "direction": "directions"} | dict.fromkeys(
+    ORIENTATIONS, "rotations"
+)
+_WIDTHS = {"lat_lon": (2,), "direction": (3,), **{role: WIDTHS[role][:1] for role in ORIENTATIONS}}
+_LATITUDE, _LONGITUDE = ("lat", "latitude"), ("lon", "long", "lng", "longitude")
+_ANGLE = re.compile(r"(phi|psi|omega|chi|theta|alpha|beta|gamma|delta|epsilon|zeta|eta|angle|torsion|dihedral)\d*")
+_FIX = {
+    "angles": "columns.angles=[A,B]",
+    "directions": "columns.lat_lon=[LAT,LON] or columns.direction=[X,Y,Z]",
+    "rotations": "columns.quaternion, .matrix, .rotation_vector or .euler",
+}
+
+
+def point_columns(
+    table: Table, kind: str | None, named: Mapping[str, tuple[str, ...]], taken: list[int], options: Options
+) -> tuple[str, list[int]]:
+    """The role, a key of `KIND_OF`, and its columns: those that are ``named``, or else those that look the part.
+
+    The table has loaded every column as text. Those ``taken`` are the context.
+    """
+    for role, names in named.items():
+        if kind not in (None, KIND_OF[role]):
+            raise DataError(f"columns.{role} names {KIND_OF[role]}, but {kind} are wanted here. Set {_FIX[kind]}.")
+        columns = [column for name in names for column in table.require(name, f"columns.{role}")]
+        if len(columns) not in _WIDTHS.get(role, (len(columns),)):
+            raise DataError(f"{table.path}: columns.{role} needs {_WIDTHS[role][0]} columns, got {len(columns)}.")
+        return role, columns
+    free = [i for i in range(len(table.names)) if i not in taken and _some_numbers(table, i)]
+    found = (
+        (kind in (None, "rotations") and _rotations(table, options))
+        or (kind in (None, "directions") and _directions(table, free))
+        or (kind in (None, "angles") and _named_angles(table, free))
+        or _by_place(table, kind, free)
+    )
+    if not found:
+        fix = _FIX[kind] if kind else f"{_FIX['angles']}; {_FIX['directions']}; or {_FIX['rotations']}"
+        raise DataError(
+            f"{table.path}: found no {kind or 'angles, directions or rotations'} among the columns "
+            f"{listing(table.names)}. Name them in {fix}."
+        )
+    return found
+
+
+def _some_numbers(table: Table, column: int) -> list[float]:
+    """Finite numbers from all over a column. There are none if it is mostly text."""
+    cells = [to_float(cell, table.decimal) for cell in table.texts(column)[:: len(table) // 1000 + 1]]
+    numbers = [cell for cell in cells if cell is not None and math.isfinite(cell)]
+    return numbers if len(numbers) > cells.count(None) else []
+
+
+def _whole(table: Table, role: str) -> list[int]:
+    """The one complete set of columns for a role, if there is any."""
+    sets = {frozenset(match.found): match for match in matches(role, table.names) if not match.absent}
+    if len(sets) > 1:
+        first, second = (table.labels(match.found) for match in [*sets.values()][:2])
+        option = "direction" if role == "position" else role
+        raise DataError(f"{table.path}: both [{first}] and [{second}] could be the points. Choose in columns.{option}.")
+    return next((sorted(match.found) if "w" in match.endings else match.found for match in sets.values()), [])
+
+
+def _rotations(table: Table, options: Options) -> tuple[str, list[int]] | None:
+    for role in ORIENTATIONS:
+        if columns := _whole(table, role):
+            return "euler" if role == "rotation_vector" and options.euler else role, columns
+    return None
+
+
+def _directions(table: Table, free: list[int]) -> tuple[str, list[int]] | None:
+    pair = [[i for i in free if set(parse_name(table.names[i]).words) & set(own)] for own in (_LATITUDE, _LONGITUDE)]
+    if all(len(found) == 1 for found in pair):
+        return "lat_lon", pair[0] + pair[1]
+    return ("direction", columns) if (columns := _whole(table, "position")) else None
+
+
+def _named_angles(table: Table, free: list[int]) -> tuple[str, list[int]] | None:
+    names = {i: parse_name(table.names[i]) for i in free}
+    columns = [i for i, name in names.items() if name.unit in ("rad", "deg") or _ANGLE.fullmatch(name.key)]
+    return ("angles", columns) if columns else None
+
+
+def _by_place(table: Table, kind: str | None, free: list[int]) -> tuple[str, list[int]] | None:
+    """Once the kind is known, the columns of numbers that are no counts or labels."""
+    measured = [i for i in free if any(number % 1 for number in _some_numbers(table, i))]
+    if kind == "angles":
+        return ("angles", measured) if measured else None
+    roles = {("directions", 3): "direction", ("rotations", 4): "quaternion", ("rotations", 9): "matrix"}
+    if not table.named:  # with other names than latitude and longitude, two angles could be in any convention
+        roles["directions", 2] = "lat_lon"
+    return (role, measured) if (role := roles.get((kind or "", len(measured)))) else None
