@@ -3,6 +3,7 @@
 own-fields     six fields as users write them, with liegrad's default options, beside JAX and torchdiffeq
 other-solves   fused against eager: a Hamiltonian, SU(3) and dopri5
 new-fields     the first fused solve of each of the six fields
+likelihood     the gradient of a flow's likelihood on SO(3), beside JAX
 compare        the built-in network on each back end, beside seven other ways to do it
 scaling        the same at ten times the steps, and the batch
 first-calls    its first solve, with empty caches and with full ones
@@ -24,13 +25,14 @@ from importlib.metadata import distributions
 from pathlib import Path
 
 from experiments.benchmark import report, studies
+from experiments.benchmark.likelihood import study as likelihood
 from experiments.benchmark.own import report as own_report
 from experiments.benchmark.own import studies as own_studies
 from experiments.benchmark.own.workload import BATCHES, FIELDS
 from experiments.benchmark.worker import SCHEMES
 from experiments.benchmark.workload import SIZES, STEPS
 
-STUDIES = own_studies.STUDIES | studies.STUDIES
+STUDIES = own_studies.STUDIES | likelihood.STUDIES | studies.STUDIES
 SOLVERS = [name for name in SCHEMES if name != "liegrad"]
 
 
@@ -88,7 +90,7 @@ def main():
             if options.results:
                 options.results.write_text(report.as_json(results))
     where = ", ".join(f"{key} {value}" for key, value in results["machine"].items())
-    print(where, *own_report.tables(results), *report.tables(results), sep="\n\n")
+    print(where, *own_report.tables(results), *likelihood.tables(results), *report.tables(results), sep="\n\n")
     for path, study, draw in (
         (options.figure, "compare", report.draw),
         (options.own_figure, "own-fields", own_report.draw),
