@@ -68,6 +68,12 @@ def test_a_jump_is_cut_and_an_outlier_dropped(log):
     ]
 
 
+def test_a_position_that_is_held_while_the_body_goes_on_turning(log):
+    rotation, position, _ = drive()
+    position[101:130] = position[100]
+    assert found(log(rotation, position)) == [("held", 103, 131)]
+
+
 def test_held_poses(log):
     path = log(*drive(np.where((T > 1) & (T < 1.2), 1, T))[:2])
     assert found(path) == [("held", 103, 121)]

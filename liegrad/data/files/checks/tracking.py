@@ -46,6 +46,8 @@ def check_tracking(
     moves = _Steps(np.where(first, 0, lengths), t, first)
     if options.held != "keep":
         _find_holds(found, turns, moves, first, lines, options.held == "drop")
+        _find_part_holds(found, "orientation", turns, _LEAST_TURN, first, lines)
+        _find_part_holds(found, "position", moves, _LEAST_MOVE, first, lines)
     if options.jumps != "keep":
         # Where a tracker flips at every other frame, the steps around a flip are flips too.
         turned = turns.jumps(_LEAST_TURN) | (turns.size > max(_FLIP + 0.5, 5 * _TIMES * turns.usual))
@@ -83,25 +85,44 @@ class _Steps:
             self._late[updates] = np.maximum(waits / np.median(waits), 1)
         self._step_late = np.maximum(np.diff(t, prepend=0) / np.median(np.diff(t)[~first[1:]]), 1)
 
+    def catches_up(self, at: Indices, least: float) -> Mask:
+        return self.size[at] > np.maximum(least, 3 * np.maximum(self.before[at], self.after[at]))
+
     def jumps(self, least: float) -> Mask:
         """(n,) Lost samples make a step longer in proportion."""
         late = np.minimum(self._late, np.maximum(self._step_late, 2))
         return self.size > np.maximum(least, np.maximum(self.before, self.after) * (_TIMES + 2 * (late - 1)))
 
 
+def _stretches(mask: Mask) -> tuple[Indices, Indices]:
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def _find_part_holds(found: Findings, name: str, steps: _Steps, least: float, first: Mask, lines: Indices) -> None:
+    """One part of the pose stands still while the other goes on, and then makes up for it with a jump."""
+    starts, stops = _stretches((steps.size <= 1e-12) & ~first)
+    inside = (stops - starts >= _SHORTEST_HOLD) & ~np.append(first, True)[stops]
+    for start, stop in zip(starts[inside].tolist(), stops[inside].tolist(), strict=True):
+        if not found.cuts[stop] and steps.size[stop] > max(
+            least, _TIMES * steps.before[stop], _TIMES * steps.after[stop]
+        ):
+            found.dropped[start:stop], found.cuts[stop] = True, True
+            message = f"the {name} is held, and then catches up; dropped"
+            found.events.append(Event("held", message, int(lines[start]), int(lines[stop - 1])))
+
+
 def _find_holds(found: Findings, turns: _Steps, moves: _Steps, first: Mask, lines: Indices, every: bool) -> None:
     """A body at rest may repeat its pose too. A held one then catches up in a single step."""
     same = (turns.size <= 1e-12) & (moves.size <= 1e-12) & ~first
-    edges = np.flatnonzero(np.diff(same, prepend=False, append=False))
-    starts, stops = edges[::2], edges[1::2]
+    starts, stops = _stretches(same)
     long = stops - starts >= _SHORTEST_HOLD
     after, last = np.minimum(stops, len(same) - 1), starts - 1
     ends = np.append(first, True)[stops]
     caught, stuck = np.zeros(len(starts), dtype=bool), np.zeros(len(starts), dtype=bool)
     rested = (long & ~ends).sum() > 2  # then this body's pose does repeat at rest
     for steps, least in ((turns, 0.02), (moves, 0.005)):
-        around = np.maximum(steps.before[after], steps.after[after])
-        caught |= long & ~ends & (steps.size[after] > np.maximum(least, 3 * around))
+        caught |= long & ~ends & steps.catches_up(after, least)
         stuck |= (
             ends
             & ~rested
