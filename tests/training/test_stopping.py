@@ -20,6 +20,14 @@ pytestmark = [pytest.mark.usefixtures("no_figures"), pytest.mark.skipif(sys.plat
 SETTINGS = [*TINY, *user_model("MatrixEuler", dropout=0.3), "epochs=3", "data.batches_per_epoch=5"]
 
 
+@pytest.fixture(autouse=True)
+def _interruptible():
+    """A suite that is started in the background of a shell inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def stopped(arguments, owner, name, call, number=signal.SIGTERM):
     """The exit code of a command whose process gets a signal in the n-th call of one function."""
     original, calls = getattr(owner, name), count(1)
