@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from liegrad.groups import Rn
 from liegrad.groups.transforms import values
-from liegrad.solve.backends.eager import scaling
 from liegrad.solve.engine import Evaluate, Plan
 from liegrad.solve.errors import SolverError
-from liegrad.solve.grid import Grid
+from liegrad.solve.grid import one_step
 from liegrad.solve.options import Options
 from liegrad.solve.step import Parts, combine, renormalized, step
 from liegrad.solve.tableau import Tableau
@@ -80,13 +78,13 @@ class Controller:
         return self.evaluate(key, t, u, *g)
 
     def _time(self, interval: int, fraction: float) -> Tensor:
-        return self.plan.cast(Grid.accepted([(interval, fraction, fraction)]).times(self.plan.t, 0, 1, [0])[0, 0])
+        return self.plan.cast(one_step(self.plan.t, interval, fraction, fraction, [0])[0][0])
 
     def _try(
         self, g: Parts, u: Tensor | None, first: Tensor, bounds: tuple[int, float, float]
     ) -> tuple[Parts, Sequence[Tensor], Parts]:
-        plan = replace(self.plan, grid=Grid.accepted([bounds]))
-        return self.attempt(plan.times(0, 1)[0], scaling(plan.sizes(0, 1))[0], u, g, first)
+        times, size = map(self.plan.cast, one_step(self.plan.t, *bounds, self.plan.tableau.c))
+        return self.attempt(times, size.unsqueeze(-1) if size.dim() else size, u, g, first)
 
     def attempt(
         self, times: Tensor, h: Tensor, u: Tensor | None, g: Parts, first: Tensor
@@ -117,7 +115,7 @@ class Controller:
         return tolerance ** (1 / (self.plan.tableau.error_order + 1)) / (speed if 1 < speed < math.inf else 1.0)
 
     def _failure(self, interval: int, fraction: float, size: float, tries: int) -> SolverError:
-        time = float(values(Grid.accepted([(interval, fraction, 1)]).times(self.plan.t, 0, 1, [0])).flatten()[0])
+        time = float(values(one_step(self.plan.t, interval, fraction, 1, [0])[0]).flatten()[0])
         if tries > self.options.max_steps:
             return SolverError(
                 f"The adaptive solve used up max_steps={self.options.max_steps} in one interval of t, at "

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -81,7 +82,7 @@ class Grid:
         """The times `(stop − start, len(stages), *t.shape[1:])` at these fractions of those steps. None leaves t."""
         left, right = self._ends(t, start, stop)
         low, high = self._fractions(t, start, stop)
-        fractions = np.stack([high if c == 1 else low + c * (high - low) for c in stages], 1)
+        fractions = np.stack(_within(low, high, stages), 1)
         return torch.lerp(left.unsqueeze(1), right.unsqueeze(1), _like(fractions, t))
 
     def _ends(self, t: Tensor, start: int, stop: int) -> tuple[Tensor, Tensor]:
@@ -100,6 +101,17 @@ class Grid:
         interval = self.interval[start:stop]
         done = (np.arange(start, stop) - np.searchsorted(self.interval, interval)).reshape(column)
         return np.minimum(done / self.counts[interval], 1), np.minimum((done + 1) / self.counts[interval], 1)
+
+
+def one_step(t: Tensor, interval: int, low: float, high: float, stages: Sequence[float]) -> tuple[Tensor, Tensor]:
+    """`times` and `sizes` of a single step between two fractions of an interval, without their leading axis."""
+    left, right = t[interval], t[interval + 1]
+    fractions = _like(np.array([*_within(low, high, stages), high - low]).reshape(-1, *[1] * left.dim()), t)
+    return torch.lerp(left, right, fractions[:-1]), (right - left) * fractions[-1]
+
+
+def _within(low: Any, high: Any, stages: Sequence[float]) -> list[Any]:
+    return [high if c == 1 else low + c * (high - low) for c in stages]
 
 
 @lru_cache(maxsize=16)

@@ -95,6 +95,16 @@ def test_networks_of_t_alone(batch):
     assert_close(*found, 1e-10)
 
 
+def test_a_lagrangian_written_for_one_sample():
+    network = nn.Sequential(nn.Linear(2, 6), nn.Softplus(), nn.Linear(6, 1)).double()
+    mass = torch.func.jacrev(torch.func.grad(lambda v: network(v).sum() + v @ v))
+    field, found = torch.func.vmap(lambda v: torch.linalg.solve(mass(v), v)), []
+    for options in ({"backend": "fused"}, {"adjoint": "autograd"}):
+        path = odeint(lambda t, v: field(v), torch.eye(3, 2).double(), [0, 0.5], Rn(2), method="heun", **options)
+        found.append(torch.autograd.grad(path.cos().sum(), network[0].weight))
+    assert_close(*found, 1e-10)
+
+
 def test_second_derivatives_are_those_of_the_solve_that_was_run():
     found = []
     for backend in ("fused", "eager"):

@@ -169,6 +169,13 @@ SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     torch.cdist: _distances,
     from_quaternion: rotation_of,  # one of length zero gives NaN
     torch.linalg.solve: _solve,
+    # As torch.func leaves it in a recording. Whatever used its factors would fail, and run eager.
+    torch.ops.aten._linalg_solve_ex.default: lambda *args, **options: (
+        _solve(*args, **options),
+        None,
+        None,
+        torch.zeros((), dtype=torch.int32),
+    ),
     torch.linalg.solve_ex: lambda *args, **options: _RESULTS.linalg_solve_ex(
         (_solve(*args, **options), torch.zeros((), dtype=torch.int32))
     ),
