@@ -24,11 +24,11 @@ def _comparison(rows, method):
     def by_batch(field, name, show):
         return " / ".join(show(found[field, b, name]) if (field, b, name) in found else "–" for b in batches)
 
-    def lead(rivals):
+    def lead(rivals, own="best_ms"):
         def show(row):
             keys = [(row["field"], row["batch"], name) for name in rivals]
             best = min((found[key]["best_ms"] for key in keys if key in found), default=None)
-            return number(best and best / row["best_ms"])
+            return number(best and best / row[own])
 
         return show
 
@@ -40,12 +40,13 @@ def _comparison(rows, method):
         yield table(f"{title}, {where}", ["", *map(LABELS.get, solvers)], lines)
     columns = {
         "times as fast as the best JAX": lead(IN_JAX),
-        "as torchdiffeq": lead(["torchdiffeq"]),
+        "the same within the first ten solves": lead(IN_JAX, "early_ms"),
+        "as torchdiffeq, within those": lead(["torchdiffeq"], "early_ms"),
         "first solve that is fused": lambda row: str(row["fused_from"] or "none"),
         "seconds for all ten": lambda row: number(row["all_solves_s"]),
     }
     lines = [[TITLES[f], *(by_batch(f, "liegrad", show) for show in columns.values())] for f in fields]
-    yield table(f"liegrad in its first ten solves, {where}", ["", *columns], lines)
+    yield table(f"liegrad's lead, {where}", ["", *columns], lines)
     lines = [
         [LABELS[name]]
         + [f"{max(row[key] for row in rows if row['solver'] == name):.0e}" for key in ("loss_error", "gradient_error")]

@@ -13,7 +13,7 @@ from experiments.benchmark.worker import SCHEMES, Worker
 PEERS = ("jaxlie", "jaxlie-checkpoint", "diffrax", "torchdiffeq")
 PROBLEMS = ("hamiltonian", "su3", "dopri5")
 SOLVES = 10
-"""All the solves that liegrad gets of one field, in a process that has run no other."""
+"""liegrad's first solves of one field, in a process that has run no other. They follow each other, before the turns."""
 
 _AGREEMENT = 1e-3  # float32 rounding is far below this, and a twin that computes something else far above
 
@@ -35,13 +35,10 @@ def own_fields(options):
                 ours("times", 0, 0)
                 first = {name: worker("first", work) for name, worker in {"liegrad": ours, **workers}.items()}
                 solves = [(first["liegrad"][0], ours("backend"))]
-                seconds = {name: [] for name in peers}
-                for share in np.array_split(range(SOLVES - 1), options.rounds):
-                    solves += ours("solves", len(share))
-                    for name, worker in workers.items():
-                        seconds[name] += worker("times", TURN, 2)
-                latest = ours("latest")
-            seconds["liegrad"] = [x for x, _ in solves[1:]]
+                solves += ours("solves", SOLVES - 1)
+                latest, seconds = ours("latest"), {name: [] for name in first}
+                for _, (name, worker) in product(range(options.rounds), {"liegrad": ours, **workers}.items()):
+                    seconds[name] += worker("times", TURN, 2)
             errors = _errors(work, {name: found[1:] for name, found in first.items()} | {"liegrad": latest})
             for name in first:
                 row = {"field": field, "method": method, "batch": batch, "solver": name}
@@ -50,9 +47,10 @@ def own_fields(options):
 
 
 def _course(solves):
-    """How the first solves went: which was the first to run fused, and how long they took together."""
+    """How the first solves went: which was the first to run fused, their total time, and the best of them."""
     fused = [number for number, (_, backend) in enumerate(solves, 1) if backend == "fused"]
-    return {"fused_from": fused[0] if fused else None, "all_solves_s": sum(x for x, _ in solves)}
+    seconds = [x for x, _ in solves]
+    return {"fused_from": fused[0] if fused else None, "all_solves_s": sum(seconds), "early_ms": 1e3 * min(seconds)}
 
 
 def _errors(work, results):
