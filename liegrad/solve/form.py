@@ -32,7 +32,8 @@ def flatten_state(group: Group, g: Element, u: Tensor | None = None, inputs: int
         entries = part.flatten(-len(factor.shape))
         if _is_torus(factor):
             entries = torch.cat([entries.cos(), entries.sin()], -1)
-        pieces.append(torch.view_as_real(entries.resolve_conj()).flatten(-2) if entries.is_complex() else entries)
+        # Not view_as_real, whose backward fails for one sample after an odd number of entries.
+        pieces.append(torch.stack([entries.real, entries.imag], -1).flatten(-2) if entries.is_complex() else entries)
     if u is not None:
         pieces.append(u)
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)

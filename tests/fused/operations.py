@@ -119,7 +119,7 @@ def moved(group, x):
 
 
 def real(x):
-    return torch.view_as_real(x) if x.is_complex() else x
+    return torch.stack([x.real, x.imag], -1) if x.is_complex() else x
 
 
 def group_methods(group, with_log=True):

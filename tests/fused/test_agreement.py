@@ -8,7 +8,7 @@ from scipy.integrate import DOP853
 
 from liegrad import odeint
 from liegrad.fields import MLPField, RigidBodyField
-from liegrad.groups import SE3, SO3, Power, Product, Rn
+from liegrad.groups import SE3, SO3, SU, Power, Product, Rn
 from liegrad.solve import SolverError, Tableau
 from liegrad.solve.form import FusedForm
 from tests.fused.solves import assert_close, assert_matches_backprop, solve
@@ -38,6 +38,13 @@ def test_methods(method, retraction, dtype):
 def test_own_tableau_truncates_the_series_by_its_stated_order(order):
     method = Tableau(DOP853.A, DOP853.B, order=order)
     assert_matches_backprop(lively(MIXED), MIXED, (3,), TIMES[::3], method=method)
+
+
+def test_one_sample_of_a_complex_factor_after_an_odd_one():
+    group = Product(SO3(), SU(2))
+    start, field = group.random(1, dtype=torch.float64), lively(group)
+    ends = [odeint(field, start, TIMES, group, backend=backend)[0].sum() for backend in ("fused", "eager")]
+    assert_close(*(torch.autograd.grad(end, list(field.parameters())) for end in ends), 1e-12)
 
 
 def test_a_last_stage_without_weight():
