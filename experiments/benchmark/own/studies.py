@@ -4,8 +4,6 @@ from contextlib import ExitStack
 from itertools import product
 from statistics import median
 
-import numpy as np
-
 from experiments.benchmark.own.workload import OwnWorkload
 from experiments.benchmark.studies import TURN, relative_error, timings
 from experiments.benchmark.worker import SCHEMES, Worker
