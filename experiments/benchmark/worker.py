@@ -80,9 +80,7 @@ class Worker:
 
     def __init__(self, name, threads, environment=None, package="experiments.benchmark", module=None):
         module = module or f"{package}.{'in_jax' if name in IN_JAX else 'in_torch'}"
-        # A copy of a process that has imported PyTorch, and run nothing, starts seconds sooner than a new one.
-        context = multiprocessing.get_context("spawn" if name in IN_JAX or environment else "forkserver")
-        multiprocessing.set_forkserver_preload(["torch", "scipy.spatial.transform"])
+        context = multiprocessing.get_context("spawn")  # a forked process cannot use OpenMP's threads as a user's does
         self._pipe, other = context.Pipe()
         self._process = context.Process(target=_serve, args=(other, name, threads, environment or {}, module))
         self._process.start()
