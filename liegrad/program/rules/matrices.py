@@ -170,7 +170,7 @@ SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     from_quaternion: rotation_of,  # one of length zero gives NaN
     torch.linalg.solve: _solve,
     # As torch.func leaves it in a recording. Whatever used its factors would fail, and run eager.
-    torch.ops.aten._linalg_solve_ex.default: lambda *args, **options: (
+    "_linalg_solve_ex.default": lambda *args, **options: (
         _solve(*args, **options),
         None,
         None,
