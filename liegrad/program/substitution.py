@@ -25,7 +25,7 @@ class Substitution(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if substitute := SUBSTITUTES.get(func) or SUBSTITUTES.get(getattr(func, "__name__", None)):
+        if substitute := SUBSTITUTES.get(func) or SUBSTITUTES.get(name):
             return substitute(*args, **kwargs)
         if name in _FROM_LISTS:
             return self._built(func, args, kwargs, *_FROM_LISTS[name], bare=False)
