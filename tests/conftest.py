@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 
-from liegrad.program import ledger
+from liegrad.solve.backends import cache
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # workers already fill the cores
     os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -13,4 +13,4 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # workers already fill the cores
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
-    ledger._accounts.clear()  # so that no test's back end depends on the tests before it
+    cache._accounts.clear()  # so that no test's back end depends on the tests before it

@@ -162,7 +162,11 @@ def test_no_other_module_touches_private_names():
     for path in package.rglob("*.py"):
         name = path.relative_to(package).as_posix()
         if name != "internals.py" and "/compiled" not in name:  # PyTorch's compiler, loaded only when it is asked for
-            uses = [x for x in private_uses(path, known) if not (name.startswith("program/") and x.startswith("late "))]
+            uses = [
+                x
+                for x in private_uses(path, known)
+                if not (name.startswith(("capture/", "lowering/")) and x.startswith("late "))
+            ]
             found |= {name: uses} if uses else {}
     assert found == {}
 

@@ -21,8 +21,8 @@ import liegrad.data
 from liegrad.cli.mistakes import reworded
 from liegrad.data.files.options import LITERAL_OPTIONS
 from liegrad.models.checkpoint import read_checkpoint
-from liegrad.program.ledger import lowering_at_once
 from liegrad.solve import SolverError
+from liegrad.solve.backends.cache import lowering_at_once
 from liegrad.training.signals import Stopped
 from liegrad.training.tasks.density import inference as densities
 from liegrad.training.tasks.density import lattice_commands as lattices

@@ -25,7 +25,7 @@ from omegaconf import DictConfig, OmegaConf
 from liegrad.cli.init_from import adopt_model
 from liegrad.cli.mistakes import check_arguments, check_keys
 from liegrad.data.files.options import LITERAL_OPTIONS
-from liegrad.program.ledger import lowering_at_once
+from liegrad.solve.backends.cache import lowering_at_once
 from liegrad.training import cluster
 from liegrad.training.run import Run, check_vacant, flatten, holds_run, read_record
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from liegrad import groups
+from liegrad.capture.modes import ordinary, outside_inference_mode
 from liegrad.groups import Element, Group, Retraction
 from liegrad.hamiltonian.flow import checked_limits
 from liegrad.hamiltonian.system import covector, partials
-from liegrad.program.modes import ordinary, outside_inference_mode
 from liegrad.solve import SolverError
 
 _ARMIJO, _BACKTRACKS = 1e-4, 40

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from liegrad.capture.modes import ordinary, outside_inference_mode
 from liegrad.groups import Element, Group, retraction
 from liegrad.hamiltonian.system import covector, partials
-from liegrad.program.modes import ordinary, outside_inference_mode
 from liegrad.solve import odeint
 
 

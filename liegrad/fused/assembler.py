@@ -23,7 +23,7 @@ from liegrad.fused.machine import Machine
 from liegrad.fused.passes import write_passes
 from liegrad.fused.program import Program
 from liegrad.fused.rows import write_call
-from liegrad.program.lowering import Lowering, Routine
+from liegrad.lowering.routine import Lowering, Routine
 
 
 class Assembler:

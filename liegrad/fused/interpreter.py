@@ -13,7 +13,7 @@ from liegrad.fused import products
 from liegrad.fused.elementary import FORMULAS
 from liegrad.fused.lanes import BYTE, WORD, Cell, Int, Lanes, counting
 from liegrad.fused.machine import Job, Machine, numbers
-from liegrad.program.graph import ARITIES
+from liegrad.lowering.graph import ARITIES
 
 ENTRIES = {"run": 1, "pack": 6, "collect": 5}
 """The functions of a kernel, and how many words each takes."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from liegrad.fused.machine import Machine, numbers
-from liegrad.program.lowering import Lowering
-from liegrad.program.totals import NOWHERE
+from liegrad.lowering.routine import Lowering
+from liegrad.lowering.totals import NOWHERE
 
 
 class Layout:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from llvmlite import binding
 
-from liegrad.program.graph import ARITIES
+from liegrad.lowering.graph import ARITIES
 
 BLOCK_SIDES = (3, 2)
 """Of the squares of a matrix product that are summed at once."""

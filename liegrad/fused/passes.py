@@ -12,8 +12,8 @@ from typing import Any
 
 from liegrad.fused.layout import Layout
 from liegrad.fused.rows import Step, Writer
-from liegrad.program.graph import JOINT, SHARED, ZERO, Graph, Offset
-from liegrad.program.lowering import Routine
+from liegrad.lowering.graph import JOINT, SHARED, ZERO, Graph, Offset
+from liegrad.lowering.routine import Routine
 
 _REMADE = ("const", "input", "shift", "neg")  # in each pass that reads them, which is cheaper than keeping them
 

@@ -16,8 +16,8 @@ from liegrad.fused.layout import Layout
 from liegrad.fused.machine import Job, Machine
 from liegrad.fused.memory import LARGE, prefer_huge_pages, threads_with_room
 from liegrad.fused.threads import run_together
-from liegrad.program.graph import Offset
-from liegrad.program.lowering import Lowering
+from liegrad.lowering.graph import Offset
+from liegrad.lowering.routine import Lowering
 
 _SHARES = 16  # of the tiles, each with totals of its own; up to so many threads give the same bits
 _WORTH_A_THREAD = 40_000  # cycles

@@ -9,9 +9,9 @@ import numpy as np
 
 from liegrad.fused.layout import Layout
 from liegrad.fused.machine import BLOCK_SIDES
-from liegrad.program.graph import ARITIES, JOINT, SHARED, ZERO, Graph
-from liegrad.program.lowering import Routine
-from liegrad.program.totals import NOWHERE, Outer, Rows
+from liegrad.lowering.graph import ARITIES, JOINT, SHARED, ZERO, Graph
+from liegrad.lowering.routine import Routine
+from liegrad.lowering.totals import NOWHERE, Outer, Rows
 
 _SLOW = {*list(ARITIES)[list(ARITIES).index("sqrt") :]}  # the operations that are worth gathering rows for
 _QUEUE = 8  # products that a lone sample gathers before it sums them

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from liegrad.capture.modes import full_precision, ordinary, outside_inference_mode
 from liegrad.groups import Element, Group
 from liegrad.hamiltonian.flow import checked_limits, checked_state, hamiltonian_flow, opaque
 from liegrad.hamiltonian.system import partials
-from liegrad.program.modes import full_precision, ordinary, outside_inference_mode
 from liegrad.solve import SolverError
 from liegrad.solve.arguments import checked_controls, checked_times
 from liegrad.solve.grid import Grid

@@ -8,10 +8,10 @@ from typing import Any
 
 from torch import Tensor
 
+from liegrad.capture.recording import Evaluation
 from liegrad.hamiltonian.function import Flow
 from liegrad.hamiltonian.step import Frame, Needs, Parts, Pulled, Solved, Stage
 from liegrad.hamiltonian.system import Evaluate, System
-from liegrad.program.recording import Evaluation
 from liegrad.solve.backends.compiled.compiler import Compiler, Work
 
 _STAGE = len(Stage._fields)

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from liegrad.capture.recording import Evaluation
 from liegrad.groups import Group
 from liegrad.hamiltonian.step import Parts, Stage
 from liegrad.hamiltonian.system import Evaluate
-from liegrad.program.recording import Evaluation
 from liegrad.solve.variation import gradients
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from liegrad.capture.modes import ordinary, outside_inference_mode
 from liegrad.groups import Element, Group
 from liegrad.groups.base import matvec
 from liegrad.hamiltonian.flow import checked_state
 from liegrad.hamiltonian.system import covector, partials
-from liegrad.program.modes import ordinary, outside_inference_mode
 
 
 def energy(h: Callable[..., Tensor], g: Element, mu: Tensor, group: Group, *, args: tuple[Any, ...] = ()) -> Tensor:

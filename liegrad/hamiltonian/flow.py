@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from liegrad import groups, internals
+from liegrad.capture.modes import full_precision
 from liegrad.groups import Element, Group
 from liegrad.groups.exporting import exporting
 from liegrad.groups.transforms import transforming
@@ -21,7 +22,6 @@ from liegrad.hamiltonian.routes import first_evaluations, run_recorded
 from liegrad.hamiltonian.schedule import Inputs, Schedule
 from liegrad.hamiltonian.step import HalfSteps
 from liegrad.hamiltonian.system import checked_system
-from liegrad.program.modes import full_precision
 from liegrad.solve.arguments import all_finite, checked_args, checked_controls, checked_times
 from liegrad.solve.engine import coordinates_like
 from liegrad.solve.grid import Grid

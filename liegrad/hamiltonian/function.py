@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from liegrad import internals
+from liegrad.capture.modes import full_precision, own_graphs, tracked
 from liegrad.hamiltonian.backward import Adjoint
 from liegrad.hamiltonian.declarations import check_invariant, probe_invariant
 from liegrad.hamiltonian.forward import Chunk, Rollout
@@ -16,7 +17,6 @@ from liegrad.hamiltonian.implicit import FixedPoint
 from liegrad.hamiltonian.schedule import Inputs, Schedule
 from liegrad.hamiltonian.step import HalfSteps, Needs, Stage
 from liegrad.hamiltonian.system import Call, Evaluate
-from liegrad.program.modes import full_precision, own_graphs, tracked
 
 ONLY_FIRST_ORDER = (
     "hamiltonian_flow and solve_type2 give first derivatives by .backward() or torch.autograd.grad, and {} is not "

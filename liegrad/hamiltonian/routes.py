@@ -9,16 +9,16 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from liegrad.capture.autograd_graph import has_other_sources
+from liegrad.capture.caller import Caller
+from liegrad.capture.modes import ordinary, outside_inference_mode, own_graphs, recording_graphs
+from liegrad.capture.recording import Evaluation, record
+from liegrad.capture.tape import Tape
 from liegrad.hamiltonian.declarations import check_twice_differentiable, probe_invariant
 from liegrad.hamiltonian.function import Flow, LiePoissonAdjoint, flatten
 from liegrad.hamiltonian.step import HalfSteps
 from liegrad.hamiltonian.system import Call, System
-from liegrad.program.caller import Caller
-from liegrad.program.graphs import has_other_sources
-from liegrad.program.ledger import account, obstacle_to_kernel
-from liegrad.program.modes import ordinary, outside_inference_mode, own_graphs, recording_graphs
-from liegrad.program.recording import Evaluation, record
-from liegrad.program.tape import Tape
+from liegrad.solve.backends.cache import account, obstacle_to_kernel
 from liegrad.solve.errors import fused_refusal, refusal
 from liegrad.solve.options import SolverStats
 

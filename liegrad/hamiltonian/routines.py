@@ -16,7 +16,7 @@ from liegrad.fused.program import Program
 from liegrad.hamiltonian.implicit import FixedPoint, scale_of
 from liegrad.hamiltonian.step import Frame, HalfSteps, Needs, Parts, Stage
 from liegrad.hamiltonian.system import Evaluate, covector
-from liegrad.program.lowering import Common, Lowering, Routine, lower
+from liegrad.lowering.routine import Common, Lowering, Routine, lower
 
 # The columns of a schedule: the half step's place and interval of t; the output that it ends on; whether it is A or B;
 # whether the potential's slope is new before it; whether g is renormalised after it; whether it is taped.

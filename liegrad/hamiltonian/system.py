@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from liegrad import internals
+from liegrad.capture.modes import tracked
 from liegrad.groups import Group
-from liegrad.program.modes import tracked
 
 Evaluate = Callable[..., tuple[Tensor, ...]]
 """`evaluate(what, t, u, m, *g)`, as a `System` is called."""

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from liegrad.program.modes import tracked
+from liegrad.capture.modes import tracked
 from liegrad.solve.engine import Field
 from liegrad.solve.problem import Inputs, Problem
 from liegrad.solve.variation import gradients, jvp_by_vjp

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from liegrad import internals
+from liegrad.capture.modes import full_precision, ordinary, own_graphs, tracked
+from liegrad.capture.recording import Evaluation, record
 from liegrad.groups import Element, Group
 from liegrad.groups.exporting import exporting
 from liegrad.groups.transforms import transforming
-from liegrad.program.modes import full_precision, ordinary, own_graphs, tracked
-from liegrad.program.recording import Evaluation, record
 from liegrad.solve.arguments import checked_args, checked_controls, checked_field, checked_times
 from liegrad.solve.backends import admission
 from liegrad.solve.backends.choice import Choice

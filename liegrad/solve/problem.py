@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from liegrad.program.modes import full_precision, own_graphs, tracked
+from liegrad.capture.modes import full_precision, own_graphs, tracked
 from liegrad.solve.adaptive import Controller
 from liegrad.solve.arguments import all_finite
 from liegrad.solve.backends.eager import Chunk, EagerEngine, Stepper, chunk_length

@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from liegrad import internals
+from liegrad.capture.autograd_graph import Copies, has_other_sources, nodes_since
+from liegrad.capture.caller import Caller
+from liegrad.capture.modes import recording_graphs
+from liegrad.capture.recording import Evaluation
+from liegrad.capture.selection import LOST_IN_NUMPY
+from liegrad.capture.tape import Tape
 from liegrad.groups.transforms import transforming
-from liegrad.program.caller import Caller
-from liegrad.program.graphs import Copies, has_other_sources, nodes_since
-from liegrad.program.modes import recording_graphs
-from liegrad.program.recording import Evaluation
-from liegrad.program.selection import LOST_IN_NUMPY
-from liegrad.program.tape import Tape
 from liegrad.solve.backends.choice import problem_for
 from liegrad.solve.engine import Evaluate, Field, Inputs
 from liegrad.solve.errors import refusal

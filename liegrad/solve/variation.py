@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from liegrad.capture.modes import tracked
 from liegrad.groups.transforms import values
-from liegrad.program.modes import tracked
 from liegrad.solve.backends.eager import Stepper
 from liegrad.solve.engine import Evaluate, Inputs, Plan
 from liegrad.solve.step import Parts, linearize, tangent_step

@@ -14,8 +14,8 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from liegrad.models.checkpoint import FORMAT, checkpoint_file, migrate, plain_name, read_checkpoint, restore
-from liegrad.program.ledger import lowering_at_once
 from liegrad.recipes import describe
+from liegrad.solve.backends.cache import lowering_at_once
 
 MakeOptimizer = Callable[[Iterable[Any]], Optimizer]
 MakeScheduler = Callable[[Optimizer], LRScheduler | Mapping[str, Any]]

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from liegrad import SO3, Rn, SolverStats, odeint
-from liegrad.program.ledger import lowering_at_once
+from liegrad.solve.backends.cache import lowering_at_once
 from tests.fused.solves import assert_close
 
 T = torch.linspace(0, 1, 26, dtype=torch.float64)  # 100 evaluations

@@ -11,7 +11,7 @@ from liegrad.fields import MLPField
 from liegrad.fused import threads
 from liegrad.groups import SO3, Product, Rn
 from tests.fused.solves import assert_close, identical, solve
-from tests.program.kernel import on_kernel
+from tests.lowering.kernel import on_kernel
 
 BODY = Product(SO3(), Rn(3))
 needs_fork = pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")

@@ -6,7 +6,7 @@ import mpmath
 import pytest
 import torch
 
-from tests.program.kernel import on_kernel
+from tests.lowering.kernel import on_kernel
 
 EXACT = {name: getattr(mpmath, name) for name in ("exp", "expm1", "log", "log1p", "tanh", "sin", "cos", "erf", "atan")}
 EXACT["sigmoid"] = lambda x: 1 / (1 + mpmath.exp(-x))

@@ -18,7 +18,7 @@ from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
 from liegrad import SO3, SolverStats, odeint
-from liegrad.program.ledger import lowering_at_once
+from liegrad.solve.backends.cache import lowering_at_once
 from tests.groups.zoo import assert_close
 from tests.solve.reference import F64, loop, score
 

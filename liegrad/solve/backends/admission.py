@@ -12,7 +12,7 @@ from torch import Tensor
 
 from liegrad.groups import SE, SO, SU, Group, Power, Rn
 from liegrad.groups.transforms import transforming
-from liegrad.program.ledger import obstacle_to_kernel
+from liegrad.solve.backends.cache import obstacle_to_kernel
 
 _ROUNDINGS = 10  # well under those that `admit` leaves alone
 _LARGEST_MATRIX = 6
@@ -48,7 +48,7 @@ def prepare(group: Group, state: Sequence[Tensor]) -> None:
     from liegrad.fused.assembler import Assembler
     from liegrad.fused.machine import Machine
     from liegrad.fused.program import Memory, Program, Schedule, array_of
-    from liegrad.program.lowering import lower
+    from liegrad.lowering.routine import lower
 
     dtype, names = state[0].dtype.to_real(), [f"g{i}" for i in range(len(state))]
     if (group, dtype) in _checks or not all(

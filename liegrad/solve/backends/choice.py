@@ -8,11 +8,11 @@ from typing import Any
 
 from torch import Tensor
 
+from liegrad.capture.modes import recording_graphs
+from liegrad.capture.recall import Recollection
+from liegrad.capture.recording import Evaluation, Recording
 from liegrad.groups.transforms import transforming
-from liegrad.program.ledger import Account, account, obstacle_to_kernel
-from liegrad.program.modes import recording_graphs
-from liegrad.program.recall import Recollection
-from liegrad.program.recording import Evaluation, Recording
+from liegrad.solve.backends.cache import Account, account, obstacle_to_kernel
 from liegrad.solve.engine import Field, Inputs, first_inputs
 from liegrad.solve.errors import fused_refusal, refusal
 from liegrad.solve.form import FusedForm, GridForm, form_of

@@ -12,7 +12,7 @@ from liegrad.fused.assembler import Assembler
 from liegrad.fused.machine import Machine
 from liegrad.fused.program import Program
 from liegrad.groups import Group
-from liegrad.program.lowering import Common, Lowering, Routine, lower
+from liegrad.lowering.routine import Common, Lowering, Routine, lower
 from liegrad.solve.adaptive import error_of
 from liegrad.solve.backends import admission
 from liegrad.solve.backends.eager import pull_field

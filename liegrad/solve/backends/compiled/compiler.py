@@ -20,9 +20,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from liegrad.program.code import Code
-from liegrad.program.modes import outside_inference_mode
-from liegrad.program.recording import Evaluation
+from liegrad.capture.code import Code
+from liegrad.capture.modes import outside_inference_mode
+from liegrad.capture.recording import Evaluation
 from liegrad.solve.backends.compiled import inductor
 from liegrad.solve.backends.compiled.rewrites import rewrites
 from liegrad.solve.backends.compiled.tracing import Form, Tensors, Trace

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from liegrad.program.recording import Evaluation
+from liegrad.capture.recording import Evaluation
 from liegrad.solve.adaptive import Controller, error_of
 from liegrad.solve.backends.compiled.compiler import Compiler, Work
 from liegrad.solve.backends.compiled.tracing import Tensors

@@ -1,0 +1,1 @@
+"""From a callable to a pure function of tensors: recording what it computes, and telling whether that always holds."""

@@ -1,0 +1,260 @@
+"""Which lines of a log make up the function of its inputs, and the source code that runs them again.
+
+A line is kept if it depends on an input, and the result depends on it. All others have been run once and for all, and
+what the kept lines take from them, or from outside, are the function's tensors.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from liegrad.capture.calls import KINDS
+from liegrad.capture.code import Code
+from liegrad.capture.log import Line
+from liegrad.capture.source import Source
+
+_OUTSIDE = -1  # in a set of origins, beside the positions of inputs
+
+LOST_IN_NUMPY = (
+    "The field converts a tensor that requires a gradient to NumPy, where that gradient would be lost. Compute with "
+    "PyTorch's operations, or call .detach() if it is meant to be a constant."
+)
+
+
+class Outline(NamedTuple):
+    """All of a log that the selection depends on.
+
+    Attributes:
+        inputs, size: how many values are inputs, and how many there are.
+        results: the value that was returned, or a tuple of them.
+        roots: for each value, the first that shares its memory. None where nothing was written.
+        tables: the outside values that are tables of a group.
+        learned: the outside values that require a gradient.
+        inline: whether lines that depend on those are kept, so that what they compute need not be stored.
+    """
+
+    lines: tuple[tuple[Any, ...], ...]
+    inputs: int
+    size: int
+    results: int | tuple[int, ...]
+    roots: tuple[int, ...] | None
+    tables: tuple[int, ...]
+    learned: tuple[int, ...]
+    inline: bool
+
+
+class Selection(NamedTuple):
+    """A log's function.
+
+    Attributes:
+        taken: the values that the code takes as tensors.
+        constant: those of them that no gradient reaches.
+        copied: those that it writes to a copy of, and so needs as they were at first.
+        tabular, literal: those made from tables and literals alone, and from literals alone.
+        computed: whether any of them is the result of a line.
+        numbers, draws: which of the log's the code takes.
+        dependent: the values that depend on an input.
+        cut: the inputs whose gradient was cut by a conversion to NumPy.
+        varied: the inputs that an inner gradient is taken in.
+        obstacle: why the code may not serve for other inputs.
+        escape: why it does not even serve for these.
+    """
+
+    code: Code
+    taken: tuple[int, ...]
+    constant: frozenset[int]
+    copied: frozenset[int]
+    tabular: frozenset[int]
+    literal: frozenset[int]
+    computed: bool
+    numbers: tuple[int, ...]
+    draws: tuple[int, ...]
+    dependent: frozenset[int]
+    cut: frozenset[int]
+    varied: frozenset[int]
+    obstacle: str | None
+    escape: str | None
+
+
+def _values(arguments: Sequence[Any]) -> Iterator[int]:
+    for x in arguments:
+        if isinstance(x, int):
+            yield x
+        elif x[0] in (list, tuple, slice):
+            yield from _values(x[1])
+
+
+def _as_tuple(results: Any) -> tuple[int, ...]:
+    return (results,) if isinstance(results, int) else tuple(x for x in results or () if x is not None)
+
+
+@functools.lru_cache(maxsize=256)
+def select(outline: Outline) -> Selection:
+    """The function that a log stands for."""
+    return _Selector(outline).selection()
+
+
+@functools.lru_cache(maxsize=256)
+def preparation(outline: Outline) -> tuple[Code, list[int], list[int]] | None:
+    """The code that makes what `select` takes, and the outside values and the numbers that it makes that from.
+
+    None if the call did anything with tensors outside its recording but compute: then their values may have steered it.
+    """
+    selector, selection = _Selector(outline), select(outline)
+    for line in selector.lines:
+        written = not selection.dependent.issuperset(line.targets)
+        if (not _as_tuple(line.results) and not line.targets) or line.discrete or written:
+            return None
+    needed, lines = set(selection.taken), list[int]()
+    for k in reversed(range(len(selector.lines))):
+        if not needed.isdisjoint(selector.gives[k]):
+            lines.insert(0, k)
+            needed.update(selector.takes[k])
+    outside = sorted(needed - selector.maker.keys())
+    source = Source(0, outside)
+    for k in lines:
+        source.add(selector.lines[k], ())
+    code = source.code(selection.taken)
+    return None if code.differentiates or source.escape else (code, outside, source.numbers)
+
+
+class _Selector:
+    def __init__(self, outline: Outline) -> None:
+        self.outline, self.lines = outline, [Line(*line) for line in outline.lines]
+        self.takes = [tuple(_values(line.arguments)) for line in self.lines]
+        self.gives = [_as_tuple(line.results) for line in self.lines]
+        self.maker = {value: k for k, values in enumerate(self.gives) for value in values}
+        self.roots = outline.roots or range(outline.size)
+        self.written = {self.roots[value] for line in self.lines for value in line.targets}
+        self.obstacle: str | None = None
+        self.escape: str | None = None
+
+    def _is_outside(self, value: int) -> bool:
+        return value >= self.outline.inputs and value not in self.maker
+
+    def _inner_inputs(self, kept: Sequence[int]) -> list[int]:
+        """The values that these lines take a gradient in."""
+        lines = (self.lines[k] for k in kept)
+        return [x for line in lines if line.function is torch.autograd.grad for x in _values(line.arguments[1:2])]
+
+    def _depending(self, seeds: set[int]) -> tuple[set[int], list[int]]:
+        """The values and lines that depend on `seeds`, with all that must be replayed for their sake.
+
+        That is memory which is written to once they have met it, and whatever they take an inner gradient in.
+        """
+        while True:
+            values, kept, met, more = set(seeds), [], set[int](), set[int]()
+            for k, line in enumerate(self.lines):
+                if not values.isdisjoint(self.takes[k]) or not seeds.isdisjoint(self.gives[k]):
+                    kept.append(k)
+                    values.update(self.gives[k])
+                    met.update(self.roots[value] for value in self.takes[k])
+                if written := met.intersection(self.roots[value] for value in line.targets):
+                    more.update(value for value, root in enumerate(self.roots) if root in written)
+            more.update(self._inner_inputs(kept))
+            if more <= values:
+                return values, kept
+            seeds = seeds | (more - values)
+
+    def _needed(self, kept: Sequence[int]) -> list[int]:
+        needed, live = [], {self.roots[value] for value in _as_tuple(self.outline.results)}
+        for k in reversed(kept):
+            if any(self.roots[value] in live for value in (*self.gives[k], *self.lines[k].targets)):
+                needed.append(k)
+                live.update(self.roots[value] for value in self.takes[k])
+        return needed[::-1]
+
+    def _origins(self) -> list[frozenset[int]]:
+        """For each value, the inputs and outside tensors that it was made from."""
+        origins = [frozenset([value]) for value in range(self.outline.size)]
+        for k, line in enumerate(self.lines):
+            sources = frozenset().union(*(origins[value] for value in self.takes[k]))
+            sources |= {_OUTSIDE} if line.draw is not None else set()
+            for value in self.gives[k]:
+                origins[value] = sources
+            written = {self.roots[value] for value in line.targets}
+            for value in [value for value, root in enumerate(self.roots) if root in written] if written else ():
+                origins[value] |= sources
+        return origins
+
+    def _judge(self, dependent: set[int], kept: Sequence[int], origins: Sequence[frozenset[int]]) -> frozenset[int]:
+        """Note the obstacle and the escape, if there are any. Return the inputs whose gradient is cut."""
+        outline, cut = self.outline, set[int]()
+        for k, line in enumerate(self.lines):
+            name = KINDS[line.function].name
+            if line.results is None and line.mode[0] and name in ("numpy", "__array__"):
+                cut |= origins[self.takes[k][0]]
+            if line.results is None and not dependent.isdisjoint(self.takes[k]):
+                self.obstacle = self.obstacle or (
+                    f"it reads the value of a tensor into Python ({name}), for a branch or otherwise. Keep it in a "
+                    "tensor, and write a branch with torch.where. PyTorch itself reads one that is given for a number, "
+                    "as a slope is, and the arguments of a distribution unless validate_args=False"
+                )
+            if not dependent.isdisjoint(line.discrete):
+                self.obstacle = self.obstacle or (
+                    f"the shape of a tensor in it depends on values ({name}). Use torch.where in place of a mask"
+                )
+            if line.draw is not None:
+                self.obstacle = self.obstacle or (
+                    f"it draws random numbers ({name}). Call .eval(), or draw them before the solve and pass them as "
+                    "controls"
+                )
+        if any(root not in self.maker for root in self.written):
+            self.obstacle = self.obstacle or (
+                "it changes a buffer or a control in place, as batch norm does in training. Call .eval(), or work on "
+                "a copy"
+            )
+        if any(map(self._is_outside, self._inner_inputs(kept))):
+            self.escape = "it takes a gradient in a tensor that it neither is given nor makes"
+        shared = [value for value in dependent if self._is_outside(value) and self.roots[value] in self.written]
+        if any(value in outline.learned or self.roots[value] != value for value in shared):
+            self.escape = "it writes in place to a tensor that has a gradient, or through another view of it"
+        if not cut.isdisjoint(outline.learned):
+            raise RuntimeError(LOST_IN_NUMPY)
+        return frozenset(value for value in cut if 0 <= value < outline.inputs)
+
+    def selection(self) -> Selection:
+        outline, origins = self.outline, self._origins()
+        seeds = set(range(outline.inputs))
+        dependent, kept = self._depending(seeds)
+        cut, replayed = self._judge(dependent, kept, origins), dependent
+        if outline.inline and self.escape is None:
+            more = self._depending(seeds | {x for x in outline.learned if self.roots[x] not in self.written})
+            if not any(x in outline.learned and self.roots[x] in self.written for x in more[0]):
+                replayed, kept = more
+        needed = self._needed(kept)
+        used = [*(value for k in needed for value in self.takes[k]), *_as_tuple(outline.results)]
+        taken = tuple(dict.fromkeys(x for x in used if x not in replayed or self._is_outside(x)))
+        reached = {
+            value
+            for k in needed
+            if self.lines[k].mode[0] and KINDS[self.lines[k].function].name not in ("detach", "data")
+            for value in self.takes[k]
+        }
+        source = Source(outline.inputs, taken)
+        copied = [x for x in (*range(outline.inputs), *taken) if self.roots[x] in self.written and x in replayed]
+        for value in copied:
+            source.copy(value)
+        last = {value: k for k in needed for value in self.takes[k] if value in self.maker and value in replayed}
+        for k in needed:
+            done = [x for x in dict.fromkeys(self.takes[k]) if last.get(x) == k and x not in _as_tuple(outline.results)]
+            source.add(self.lines[k], done)
+        code = source.code(outline.results)
+        return Selection(
+            code,
+            taken,
+            frozenset(taken) - reached - set(_as_tuple(outline.results)),
+            frozenset(copied),
+            frozenset(x for x in taken if origins[x] and origins[x] <= set(outline.tables)),
+            frozenset(x for x in taken if not origins[x]),
+            any(x in self.maker for x in taken),
+            tuple(source.numbers),
+            tuple(source.draws),
+            frozenset(dependent),
+            cut,
+            frozenset(x for value in self._inner_inputs(kept) for x in origins[value]) & seeds,
+            self.obstacle,
+            self.escape or source.escape,
+        )

@@ -1,0 +1,1 @@
+"""From a pure function of a batch to a program for one sample."""

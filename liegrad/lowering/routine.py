@@ -1,0 +1,246 @@
+"""From PyTorch functions of a batch to routines for one sample.
+
+    lowering, routine = lower(lambda lowering: lowering.routine(function, x=x, h=Common(h)), tensors, batch, dtype)
+
+`function(tensors, x=x, h=h)` must be pure and must not look at values. It returns its results by name, and the
+gradients that it has taken in `tensors`.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from liegrad.lowering.errors import MixesSamples, TooLarge, Varies
+from liegrad.lowering.graph import SHARED, TOTAL, Graph, Nodes, Offset
+from liegrad.lowering.shadows import Shadows
+from liegrad.lowering.substitution import Substitution
+from liegrad.lowering.totals import Outer, Rows, own_terms, summands
+from liegrad.lowering.tracer import Tracer
+from liegrad.lowering.values import Complex
+
+Result = TypeVar("Result")
+
+_MOST_SHARED = 1_500_000  # numbers; beyond these the weights have left the cache, and BLAS is as fast
+
+
+class Common(NamedTuple):
+    """An input without batch axes. As a result it is a sum over the batch, of which each sample gives its own term."""
+
+    tensor: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Routine:
+    """Attributes:
+    results: flat nodes, by name.
+    forms: the shape and dtype that each result has as a tensor of the batch.
+    shared: what a sample adds to the gradients of the shared tensors, by place among their numbers.
+    own: the same for its own part of each context tensor.
+    calls: the nodes that stand for calls of routines which gather gradients.
+    """
+
+    graph: Graph
+    inputs: Mapping[str, int]
+    results: Mapping[str, Nodes]
+    forms: Mapping[str, tuple[Sequence[int], torch.dtype]]
+    shared: Sequence[Rows | Outer]
+    own: Sequence[tuple[int, Nodes]]
+    calls: Sequence[int]
+
+    @cached_property
+    def live(self) -> set[int]:
+        """The nodes that it depends on."""
+        terms = [x for term in self.shared for x in term[:-1]] + [nodes for _, nodes in self.own]
+        return self.graph.live(
+            [*self.calls, *(x for nodes in (*self.results.values(), *terms) for x in nodes.tolist())]
+        )
+
+    @cached_property
+    def reads(self) -> set[str]:
+        """The inputs that it depends on."""
+        made = (self.graph.nodes[node] for node in self.live if node < SHARED)
+        return {node[1] for node in made if node[0] == "input"} & self.inputs.keys()
+
+
+def _count(x: Tensor) -> int:
+    return x.numel() * (2 if x.is_complex() else 1)
+
+
+def _copy(x: Tensor) -> Tensor:
+    return x.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
+
+
+class _IsContext(Exception):
+    """A tensor has turned out to hold the batch: its index, and how many of its numbers follow that axis."""
+
+
+class Lowering:
+    """Routines that compute with the same tensors.
+
+    Attributes:
+        forms: the shape, dtype and contiguous strides of each tensor.
+        contexts: for each tensor that has a batch axis, how many numbers follow that axis.
+        starts: for each of the others, its place among all their numbers, which are `size` in all.
+        reached: the tensors that some routine has a gradient for.
+        offsets: the neighbours that some routine reads, if that is allowed. The samples are then the *sites* of grids.
+    """
+
+    def __init__(
+        self,
+        tensors: Sequence[Tensor],
+        batch: Sequence[int],
+        dtype: torch.dtype,
+        contexts: dict[int, int],
+        neighbours: bool,
+    ) -> None:
+        self._neighbours, self.offsets = neighbours, set[Offset]()
+        self.batch, self.samples, self.dtype, self.contexts = tuple(batch), math.prod(batch), dtype, contexts
+        self.forms = [(x.shape, x.dtype, torch.empty(x.shape, device="meta").stride()) for x in tensors]
+        self.counts = [_count(x) for x in tensors]
+        self.starts: dict[int, int] = {}
+        self.size = 0
+        for i, count in enumerate(self.counts):
+            if i not in contexts:
+                self.starts[i], self.size = self.size, self.size + count
+        self.reached: set[int] = set()
+        self.tensors = tensors
+
+    def routine(self, function: Callable[..., Any], **inputs: Tensor | Common | None) -> Routine:
+        """Trace `function(tensors, **inputs)`. Inputs and results are `(*batch, …)`, `Common` or None."""
+        if self.size > _MOST_SHARED:
+            raise TooLarge
+        try:
+            return self._trace(function, inputs, lazy=self.samples == 1)
+        except MixesSamples:
+            if self.samples > 1:
+                raise
+        return self._trace(function, inputs, lazy=False)
+
+    def _trace(self, function: Callable[..., Any], inputs: Mapping[str, Any], lazy: bool) -> Routine:
+        graph = Graph(self.dtype == torch.float64, self.samples == 1, self.batch if self._neighbours else ())
+        shadows, sizes = Shadows(graph, self.samples), {}
+        self._shadows, self._calls = shadows, list[int]()
+        tensors = [_copy(x).requires_grad_(x.requires_grad) for x in self.tensors]
+        for i, (x, count) in enumerate(zip(tensors, self.counts, strict=True)):
+            if i in self.contexts:
+                shadows.declare(x, graph.inputs(i, count // self.samples), self.contexts[i])
+            elif count:
+                shadows.declare(x, SHARED + self.starts[i] + np.arange(count))
+        arguments = {
+            name: x if x is None else _copy(x.tensor if isinstance(x, Common) else x) for name, x in inputs.items()
+        }
+        for name, given in arguments.items():
+            if given is not None and given.numel():
+                batched = self.samples > 1 and not isinstance(inputs[name], Common)
+                sizes[name] = _count(given) // (self.samples if batched else 1)
+                shadows.declare(given, graph.inputs(name, sizes[name]), sizes[name] if batched else None)
+        try:
+            with torch.no_grad(), Substitution(shadows), Tracer(shadows, self.dtype, lazy).mode:
+                results, gradients = function(tensors, **arguments)
+                found = {name: self._result(shadows, x) for name, x in results.items() if x is not None}
+                own = [(i, self._own(shadows, x, self.contexts[i])) for i, x in gradients if i in self.contexts]
+                sums = [(i, _flat(shadows.read(x))) for i, x in gradients if i in self.starts]
+        except Varies as varies:
+            raise self._source(graph, varies) from None
+        self.reached.update(i for i, _ in gradients)
+        shared = [term for i, x in sums for term in summands(graph, x, self.starts[i] + np.arange(len(x)))]
+        self.offsets |= graph.offsets
+        graph.close()
+        del self._shadows
+        tensors_of = {name: x.tensor if isinstance(x, Common) else x for name, x in results.items() if x is not None}
+        forms = {n: (x.shape if x is results[n] else (*self.batch, *x.shape), x.dtype) for n, x in tensors_of.items()}
+        routine = Routine(graph, sizes, found, forms, shared, own, self._calls)
+        if max(routine.live, default=0) >= TOTAL:
+            raise MixesSamples("it uses a sum or a mean over the batch")
+        return routine
+
+    def call(self, routine: Routine, **inputs: Tensor | None) -> dict[str, Tensor]:
+        """Within a function that is being traced, the results of a routine. Its code is then there only once.
+
+        Its variables must have names of their own. A `Common` result comes as each sample's term.
+        """
+        shadows, arguments = self._shadows, {}
+        for name in sorted(routine.reads):
+            x, count = inputs[name], routine.inputs[name]
+            assert x is not None
+            nodes = _flat(shadows.read(x)) if _count(x) == count else self._own(shadows, x, count)
+            arguments[name] = nodes.tolist()
+        nodes = shadows.graph.called(routine, arguments, sum(map(len, routine.results.values())))
+        self._calls += [int(nodes[0])] if routine.shared or routine.own or routine.calls else []
+        results, first = {}, 1
+        for name, (shape, dtype) in routine.forms.items():
+            results[name], count = torch.zeros(shape, dtype=dtype), len(routine.results[name])
+            if count:
+                shadows.declare(results[name], nodes[first : first + count], count if self.samples > 1 else None)
+            first += count
+        return results
+
+    def _own(self, shadows: Shadows, x: Tensor, inner: int) -> Nodes:
+        """A sample's nodes, of a tensor laid out as (outer, batch, inner)."""
+        numbers = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+        value = shadows.read(numbers.reshape(-1, self.samples, inner))
+        return _flat(value.spread((1, self.samples, 1), 1))
+
+    def _result(self, shadows: Shadows, x: Tensor | Common) -> Nodes:
+        if isinstance(x, Tensor):
+            return self._own(shadows, x, _count(x) // self.samples)
+        return own_terms(shadows.graph, _flat(shadows.read(x.tensor)))
+
+    def _source(self, graph: Graph, varies: Varies) -> Exception:
+        """Follow two samples' nodes back to the shared tensor that makes them differ."""
+        a, b = varies.nodes
+        while a < SHARED and b < SHARED:
+            pairs = [(x, y) for x, y in zip(graph.arguments(a), graph.arguments(b), strict=False) if x != y]
+            if not pairs:
+                return varies
+            a, b = pairs[0]
+        for i, start in self.starts.items():
+            if start <= a - SHARED < b - SHARED < start + self.counts[i] and not self.counts[i] % (
+                (b - a) * self.samples
+            ):
+                return _IsContext(i, b - a)
+        return varies
+
+
+def _flat(value: Any) -> Nodes:
+    parts = (value.re, value.im) if isinstance(value, Complex) else (value,)
+    return np.stack([part.nodes for part in parts], -1).ravel()
+
+
+def lower(
+    build: Callable[[Lowering], Result],
+    tensors: Sequence[Tensor],
+    batch: Sequence[int],
+    dtype: torch.dtype,
+    neighbours: bool = False,
+) -> tuple[Lowering, Result]:
+    """Run `build` until it is known which tensors hold the batch. Only their use can tell.
+
+    With `neighbours`, a roll along an axis of the batch is lowered too.
+
+    Raises:
+        Unlowerable: with the reason.
+    """
+    contexts: dict[int, int] = {}
+    while True:
+        lowering = Lowering(tensors, batch, dtype, dict(contexts), neighbours)
+        try:
+            with torch.autograd.set_detect_anomaly(False):  # whose checks read values
+                result = build(lowering)
+        except _IsContext as found:
+            contexts[found.args[0]] = found.args[1]
+        except TooLarge:  # a large context does not get as far as its use, so its shape has to serve as the hint
+            hinted = [i for i in lowering.starts if tensors[i].shape[: len(batch)] == lowering.batch]
+            if lowering.samples == 1 or not hinted:
+                raise
+            largest = max(hinted, key=lowering.counts.__getitem__)
+            contexts[largest] = lowering.counts[largest] // lowering.samples
+        else:
+            lowering.tensors = ()
+            return lowering, result

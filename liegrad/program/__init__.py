@@ -1,1 +1,0 @@
-"""From a callable to a program: recording what it computes, and telling whether that holds for every call."""
