@@ -62,6 +62,17 @@ class Routine:
         )
 
     @cached_property
+    def nbytes(self) -> int:
+        """An estimate of the memory that this routine keeps, together with the routines that it calls.
+
+        A routine that several others call counts in each of them, so a sum over routines is an upper bound.
+        """
+        arrays = [x for term in self.shared for x in term] + [x for layer in self.graph.layers for x in layer]
+        called = {routine for routine, _ in self.graph.calls}
+        own = 250 * len(self.graph.nodes) + sum({id(x): x.nbytes for x in arrays}.values())
+        return own + sum(routine.nbytes for routine in called)
+
+    @cached_property
     def reads(self) -> set[str]:
         """The inputs that it depends on."""
         made = (self.graph.nodes[node] for node in self.live if node < SHARED)
