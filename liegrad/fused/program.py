@@ -103,8 +103,9 @@ def _shaped(x: Tensor, shape: torch.Size, dtype: torch.dtype) -> Tensor:
 class Memory:
     """A solve's own copy of the tensors that its programs compute with, and the gradients that they gather.
 
-    The `numbers` stand for the last of the lowering's tensors, which have one entry each. If the samples are sites,
-    `grid` is the shape that so many of them in a row make up.
+    The `numbers` stand for the last of the lowering's tensors, which have one entry each. A context tensor may hold
+    another number of samples than it was lowered with. If the samples are sites, `grid` is the shape that so many of
+    them in a row make up.
     """
 
     def __init__(
@@ -120,8 +121,13 @@ class Memory:
         self.shared = torch.empty(lowering.size + 1, dtype=dtype, device="cpu")
         first, size = self.shared.data_ptr(), dtype.itemsize
         self.contexts: dict[Any, Array] = {}
+        self._context_shapes = {i: tensors[i].shape for i in lowering.contexts}
         for i, x in enumerate(tensors):
             x = _numbers(x, dtype)
+            if x.numel() != self._count(i):
+                raise RuntimeError(
+                    f"The program takes {self._count(i)} numbers from tensor {i}, which has {x.numel()}."
+                )
             if i in lowering.starts:
                 memmove(first + lowering.starts[i] * size, x.data_ptr(), lowering.counts[i] * size)
             else:
@@ -132,9 +138,14 @@ class Memory:
         self.packed: dict[Program, Tensor] = {}
         self.totals: dict[Program, Tensor] = {}  # room for float64
 
+    def _count(self, i: int) -> int:
+        """How many real numbers a tensor has for this batch."""
+        count = self.lowering.counts[i]
+        return count // self.lowering.samples * self.samples if i in self.lowering.contexts else count
+
     def context(self, name: tuple[str, int]) -> Array:
         if name not in self.contexts:  # a gradient, which starts as zero
-            self.contexts[name] = array_of(self.shared.new_zeros(self.lowering.counts[name[1]]), self.samples)
+            self.contexts[name] = array_of(self.shared.new_zeros(self._count(name[1])), self.samples)
         return self.contexts[name]
 
     def _tensor(self, i: int, shared: Tensor, kind: str) -> Tensor:
@@ -142,7 +153,7 @@ class Memory:
         shape, dtype, strides = lowering.forms[i]
         if i in lowering.contexts:
             by_sample = self.context((kind, i))[-1].view(self.samples, -1, lowering.contexts[i])
-            return _shaped(by_sample.transpose(0, 1), shape, dtype)
+            return _shaped(by_sample.transpose(0, 1), self._context_shapes[i], dtype)
         if dtype is lowering.dtype:
             return shared.as_strided(shape, strides, lowering.starts[i])
         return _shaped(shared.narrow(0, lowering.starts[i], lowering.counts[i]), shape, dtype)
@@ -188,6 +199,12 @@ class Program:
         self._spare: dict[int, Tensor] = {}  # by its size, a workspace that no run is using
         # At width 1 instructions read whole registers, so there is room after the last row.
         self.workspace = layout.allocate(8 * machine.vector, padded=True).stop // machine.size + len(self.totals)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds: its code and tables, and the workspace that it keeps for the next run."""
+        tables = self.code, self.packed, self.totals, self.constants
+        return sum(len(x) * x.itemsize for x in tables) + sum(x.nbytes for x in [*self._spare.values()])
 
     def run(self, memory: Memory, lines: Schedule, arrays: Mapping[str, Array]) -> bool:
         """Take every sample through the code, and say whether one raised the alarm.

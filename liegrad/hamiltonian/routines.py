@@ -154,6 +154,14 @@ class Routines:
         self._programs: dict[Any, Program] = {}
         del self.system  # with whatever tensors it holds
 
+    @property
+    def nbytes(self) -> int:
+        """An estimate of the memory that it holds. That grows when a program is first assembled or run."""
+        return sum(x.nbytes for x in (*self.routines.values(), *self._programs.values()))
+
+    def __str__(self) -> str:
+        return "\n\n".join(f"{name}:\n{routine}" for name, routine in self.routines.items())
+
     def _variables(self, stage: Stage, g: Parts, mu: Tensor) -> dict[str, Any]:
         needs, column = self.method.needs or Needs(False, False, False), mu[..., :1]
         matrix = torch.diag_embed(torch.ones_like(mu))

@@ -62,7 +62,16 @@ class Routines:
         self.lowering, self.routines = lower(lambda x: self._lower(x, t, u, state), tensors, batch, t.dtype, True)
         self.grid_axes = max(map(len, self.lowering.offsets), default=0)
         self._programs: dict[Machine, Programs] = {}
-        del self.field, self._field, self._pull  # with whatever tensors it holds
+        del self.field, self._call  # with whatever tensors it holds
+
+    @property
+    def nbytes(self) -> int:
+        """An estimate of the memory that it holds. That grows when a program is first assembled or run."""
+        programs = [x for each in [*self._programs.values()] for x in [*vars(each).values()] if isinstance(x, Program)]
+        return sum(x.nbytes for x in (*self.routines.values(), *programs))
+
+    def __str__(self) -> str:
+        return "\n\n".join(f"{name}:\n{routine}" for name, routine in (self._called | self.routines).items())
 
     def grid(self, batch: Sequence[int]) -> tuple[int, ...]:
         """The last axes of the batch, from the first along which the field reads neighbours."""
@@ -79,8 +88,10 @@ class Routines:
         times = shared(torch.stack([t] * len(tableau.b), -1))
         given = {"times": times, "h": shared(t.new_zeros(*t.shape, 1)), "u": u, **g}
         at: dict[str, Any] = self._at(shared(t), u, state)
-        self._field = partial(lowering.call, lowering.routine(self._value, **at))
-        self._pull = self.method.wanted and partial(lowering.call, lowering.routine(self._pulled, w=mu, **at))
+        self._called = {"value": lowering.routine(self._value, **at)}  # the field's own, which the others call
+        if self.method.wanted is not None:
+            self._called["pull-back"] = lowering.routine(self._pulled, w=mu, **at)
+        self._call = lowering.call
         routines = {"forward": lowering.routine(self._forward, **given), "tidy": lowering.routine(self._tidy, **g)}
         routines["check"] = lowering.routine(self._check, **g)
         if tableau.embedded is not None:
@@ -113,7 +124,7 @@ class Routines:
         return {f"{name} bar": x for name, x in zip(at, bars, strict=False)}, gradients
 
     def _evaluate(self, t: Tensor, u: Tensor | None, state: Parts) -> Tensor:
-        return self._field(**self._at(t, u, state))["value"]
+        return self._call(self._called["value"], **self._at(t, u, state))["value"]
 
     def _forward(self, tensors: Parts, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor) -> Any:
         def field(i: int, state: Parts) -> Tensor:
@@ -153,8 +164,7 @@ class Routines:
         bars["u"] = u if u is None else torch.zeros_like(u)
 
         def pull(i: int, state: Parts, w: Tensor) -> Sequence[Tensor | None]:
-            assert self._pull
-            found = self._pull(w=h * w, **self._at(times[..., i], u, state))
+            found = self._call(self._called["pull-back"], w=h * w, **self._at(times[..., i], u, state))
             if for_t:
                 bars["times"][..., i] = found.get("at t bar", 0)
                 bars["h"] = bars["h"] + (w * xi[..., i, :]).sum(-1)
