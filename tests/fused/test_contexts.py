@@ -24,7 +24,7 @@ def problem_of(samples):
     return [torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in shapes]
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def routines():
     x, *tensors = problem_of(5)
     return Routines(Method(Rn(3), OPTIONS.tableau, "exp", (False, False)), field, tensors, T[0], None, [x])
@@ -52,7 +52,7 @@ def test_a_context_of_another_batch_than_the_state_is_refused(routines):
 
 def test_the_size_of_routines_counts_their_programs_and_workspaces(routines):
     before = routines.nbytes
-    x, *tensors = problem_of(3)  # a tile width that no other test here has
+    x, *tensors = problem_of(3)
     solved(routines, x, tensors)
     assert 0 < before < routines.nbytes
     assert all(f"{name}:\n" in str(routines) for name in ("value", "pull-back", "forward", "backward"))
