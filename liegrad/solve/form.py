@@ -7,18 +7,17 @@ longer than the solve does.
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from math import prod
+from types import BuiltinFunctionType
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
-from liegrad import internals
+from liegrad.capture.declarations import why_undeclared
 from liegrad.groups import Element, Group, Power, Torus
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"tanh": torch.tanh, "silu": functional.silu}
-
-_HARMLESS_OVERRIDES = frozenset({"__init__", "__repr__", "extra_repr", "reset_parameters"})
 
 
 def flatten_state(group: Group, g: Element, u: Tensor | None = None, inputs: int = 0) -> Tensor:
@@ -183,8 +182,7 @@ def form_of(field: Any, group: Group) -> FusedForm | GridForm | str:
     if isinstance(field, FusedForm):
         form = field
     else:
-        reason = _departure(field)
-        if reason is not None:
+        if reason := why_undeclared(field, "fused_form") or _patched_function():
             return reason
         try:
             form = field.fused_form(group)
@@ -195,34 +193,9 @@ def form_of(field: Any, group: Group) -> FusedForm | GridForm | str:
     return form
 
 
-def _departure(field: Any) -> str | None:
-    """Why calling ``field`` might compute something other than its ``fused_form``, if it might."""
-    if "fused_form" not in vars(type(field)) and (reason := _unfaithful_heir(type(field))):
-        return reason
-    if not isinstance(field, nn.Module):
+def _patched_function() -> str | None:
+    """A form stands for layers that call PyTorch's own functions, which quantisation and LoRA tools may replace."""
+    compiled = type(functional.linear) is type(torch.tanh) is BuiltinFunctionType
+    if compiled and getattr(functional.silu, "__globals__", None) is vars(functional):
         return None
-    if internals.global_forward_hooks() or internals.has_global_backward_hooks():
-        return "global module hooks are registered, and the kernel would not call them"
-    modules: list[Any] = [field]
-    hooks, tables = internals.direct(internals.hook_tables), internals.direct(internals.module_tables)
-    for module in modules:
-        if module is not None:
-            if any(hooks(module)):
-                return f"{type(module).__name__} in the field has hooks, and the kernel would not call them"
-            if "forward" in vars(module):
-                return f"the forward method of {type(module).__name__} in the field has been replaced"
-            modules += tables(module)[2].values()
-    return None
-
-
-def _unfaithful_heir(kind: type) -> str | None:
-    """Why a class that has no ``fused_form`` of its own cannot use an inherited one, if it cannot."""
-    owner = next((cls for cls in kind.__mro__ if "fused_form" in vars(cls)), None)
-    if owner is None:
-        return f"the field ({kind.__name__}) has no fused_form method, as MLPField and RigidBodyField have"
-    for cls in kind.__mro__[: kind.__mro__.index(owner)]:
-        for method in vars(cls).keys() - _HARMLESS_OVERRIDES:
-            inherited = getattr(owner, method, None)
-            if callable(inherited) or isinstance(inherited, property):
-                return f"{kind.__name__} overrides {method} of {owner.__name__} but not its fused_form"
-    return None
+    return "one of PyTorch's functions linear, tanh and silu has been replaced"

@@ -1,4 +1,5 @@
 import copy
+import functools
 import pickle
 
 import pytest
@@ -99,3 +100,16 @@ def test_what_has_a_form():
         assert "autocast" in form_of(Narrow(), SO3())
     with nn.modules.module.register_module_forward_hook(lambda *args: None):
         assert "hooks" in form_of(Narrow(), SO3())
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [(MLPField, "forward"), (nn.Linear, "forward"), (nn.Tanh, "forward"), (nn.functional, "linear"), (torch, "tanh")],
+)
+def test_a_patched_class_or_function_cancels_the_form(owner, name, monkeypatch):
+    field, g, t = MLPField(SO3(), (4,)), SO3().random(2), torch.linspace(0, 1, 3)
+    before, original = odeint(field, g, t, SO3()), getattr(owner, name)
+    monkeypatch.setattr(owner, name, functools.wraps(original)(lambda *args: 2 * original(*args)))
+    after = odeint(field, g, t, SO3())
+    assert not torch.allclose(after, before)
+    torch.testing.assert_close(after, odeint(field, g, t, SO3(), adjoint="autograd"))
