@@ -18,6 +18,7 @@ from liegrad.fields.body_symmetry import BodySymmetry
 from liegrad.fields.network import check_count
 from liegrad.groups import SE3, SO3, Group, Product, Rn
 from liegrad.groups.constants import Constant
+from liegrad.models.decay import undecayed_parameters
 from liegrad.models.history import HistoryEncoder
 from liegrad.recipes import Described
 from liegrad.solve import LieODE, odeint
@@ -136,8 +137,8 @@ class FieldModel(Described):
         return State(rotation.permute(2, 0, 1).view(*batch, 3, 3), *(vector.T.view(*batch, 3) for vector in vectors))
 
     def undecayed(self) -> list[nn.Parameter]:
-        """The parameters that weight decay spares."""
-        return [] if self.encoder is None else [self.encoder.isotropic]
+        """The parameters that weight decay spares: the encoder's isotropic map, and those that the field names."""
+        return ([] if self.encoder is None else [self.encoder.isotropic]) + undecayed_parameters(self.field)
 
     def normalize(self, windows: Windows) -> None:
         """Give a field that has ``fit_normalization(g, u, acceleration)`` the first step of the training windows."""

@@ -14,6 +14,8 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from liegrad.models.checkpoint import FORMAT, checkpoint_file, migrate, plain_name, read_checkpoint, restore
+from liegrad.models.decay import undecayed_parameters
+from liegrad.models.field import FieldModel
 from liegrad.recipes import describe
 from liegrad.solve.backends.cache import lowering_at_once
 
@@ -56,6 +58,7 @@ class TaskModule(LightningModule):
         self.make_optimizer = optimizer or partial(torch.optim.AdamW, lr=0.003, weight_decay=0.0)
         self.make_scheduler = scheduler
         self.config: Mapping[str, Any] | None = None
+        self._saved_group_sizes: list[int] | None = None
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -88,16 +91,35 @@ class TaskModule(LightningModule):
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
         try:
             optimizer = self.make_optimizer(parameters)
-            if optimizer.defaults.get("weight_decay") and hasattr(self.model, "undecayed"):
-                optimizer = self.make_optimizer(_decay_groups(parameters, cast(Any, self.model).undecayed()))
+            if optimizer.defaults.get("weight_decay") and (groups := self._decay_groups(parameters)):
+                optimizer = self.make_optimizer(groups)
         except TypeError as error:
             raise ValueError(f"The optimizer config is wrong: {error}") from error
+        self._saved_group_sizes = None
         if self.make_scheduler is None:
             return optimizer
         scheduler = self.make_scheduler(optimizer)
         if isinstance(scheduler, ReduceLROnPlateau):
             scheduler = {"scheduler": scheduler, "monitor": "val/loss"}
         return {"optimizer": optimizer, "lr_scheduler": scheduler}
+
+    def _decay_groups(self, parameters: list[nn.Parameter]) -> list[dict[str, Any]]:
+        """The optimiser's groups with and without weight decay. Empty if no module has a method `undecayed`."""
+        if not any(hasattr(module, "undecayed") for module in self.modules()):
+            return []
+        groups = _split_by_decay(parameters, undecayed_parameters(self))
+        if self._saved_group_sizes in (None, [len(group["params"]) for group in groups]):
+            return groups
+        # The optimiser's state fits only the groups that it was saved with, and earlier releases asked the model alone.
+        warnings.warn(
+            "This run began with weight decay on parameters that a nested module's undecayed() names, and resumes that "
+            "way. To spare them, start a new run with init_from=.",
+            stacklevel=1,
+        )
+        if not hasattr(self.model, "undecayed"):
+            return []
+        ignored = undecayed_parameters(self.model.field) if isinstance(self.model, FieldModel) else ()
+        return _split_by_decay(parameters, set(cast(Any, self.model).undecayed()) - set(ignored))
 
     def objective(self, loss: Tensor, size: int, cause: Callable[[], str] | None = None) -> Tensor:
         """Log the mean ``loss`` of this process's ``size`` samples, and return what `training_step` should.
@@ -146,6 +168,9 @@ class TaskModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "liegrad" in checkpoint:
             migrate(checkpoint)
+        if self._trainer is not None and self.trainer.state.fn == "fit" and checkpoint.get("optimizer_states"):
+            groups = checkpoint["optimizer_states"][0].get("param_groups", ())
+            self._saved_group_sizes = [len(group["params"]) for group in groups]
         own = {plain_name(name): name for name in self.state_dict()}
         checkpoint["state_dict"] = {own.get(name, name): value for name, value in checkpoint["state_dict"].items()}
 
@@ -153,7 +178,7 @@ class TaskModule(LightningModule):
         return "float64" if any(one.dtype == torch.float64 for one in self.model.parameters()) else "float32"
 
 
-def _decay_groups(parameters: list[nn.Parameter], undecayed: Iterable[nn.Parameter]) -> list[dict[str, Any]]:
+def _split_by_decay(parameters: list[nn.Parameter], undecayed: Iterable[nn.Parameter]) -> list[dict[str, Any]]:
     exempt = set(undecayed)
     return [
         {"params": [parameter for parameter in parameters if parameter not in exempt]},
