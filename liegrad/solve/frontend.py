@@ -24,6 +24,7 @@ from liegrad.solve.invariance import check_invariant
 from liegrad.solve.options import Options, SolverStats, options_for
 from liegrad.solve.problem import Inputs, Problem
 from liegrad.solve.routes import Solved, solve_recorded
+from liegrad.solve.starts import start_of
 from liegrad.solve.tableau import Tableau
 from liegrad.solve.variation import gradients
 
@@ -91,7 +92,7 @@ def _solve(
     if internals.unsound():
         options = replace(options, adjoint="autograd", backend="eager", checkpoints=None)
     args = checked_args(args)
-    g0 = g0 if admission.needless(group, g0) else group.admit(g0, "g0")
+    g0 = start_of(group, g0 if admission.needless(group, g0) else group.admit(g0, "g0"))
     state, batch = group.split(g0), group.batch_shape(g0)
     like = coordinates_like(state)
     t = checked_times(t, batch, like)

@@ -10,6 +10,7 @@ from liegrad import internals
 from liegrad.groups.transforms import transforming
 from liegrad.solve.derivatives import AdjointSweep, Derivative, TangentSweep, lifted
 from liegrad.solve.problem import Problem
+from liegrad.solve.pushforward import AdjointPlaceholder, transposing
 
 
 class SymplecticAdjoint(torch.autograd.Function):
@@ -50,6 +51,8 @@ class SymplecticAdjoint(torch.autograd.Function):
             )
         if any(x is not None and internals.is_batch_of_gradients(x) for x in cotangents):  # is_grads_batched=True
             return None, *AdjointSweep(needs).by_backprop(problem, problem.kept(ctx), cotangents)
+        if transposing.get():
+            return None, *AdjointPlaceholder.apply(problem, problem.kept(ctx), needs, *cotangents)
         if torch.is_grad_enabled() or transforming():
             return None, *Derivative.apply(AdjointSweep(needs), problem, len(needs), *problem.kept(ctx), *cotangents)
         if not internals.graph_is_kept():

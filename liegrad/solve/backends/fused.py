@@ -11,6 +11,7 @@ from torch import Tensor
 from liegrad.fused.machine import Machine
 from liegrad.fused.program import ZEROS, Array, Memory, Program, Schedule, array_of, at_precision, new_tape, zeros
 from liegrad.solve.adaptive import Controller
+from liegrad.solve.backends.fused_tangent import fused_variations
 from liegrad.solve.backends.routines import Method, Routines
 from liegrad.solve.engine import Engine, Evaluate, Field, Gradients, Inputs, Plan
 from liegrad.solve.failures import blow_up, check_on_group
@@ -18,6 +19,7 @@ from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options
 from liegrad.solve.problem import Problem
 from liegrad.solve.step import RENORMALIZE_EVERY, Parts
+from liegrad.solve.variation import variations
 
 __all__ = ["FusedProblem", "Method", "Routines"]
 
@@ -215,6 +217,14 @@ class FusedProblem(Problem):
         kernel, group = self._kernel, self.options.group
         mu = zeros(kernel.plan.like, (*inputs.state[0].shape[: -len(group.factors[0].shape)], group.dim))
         return kernel.retreat(self._tape, 0, len(kernel.plan.grid), mu, cotangents), kernel.gradients()
+
+    def tangent(self, directions: Inputs) -> tuple[Tensor, ...]:
+        assert self._solved is not None and self.field is not None
+        pairs = zip(self._kernel.memory.tensors(), self._routines.learned, strict=False)
+        inputs = self._solved._replace(tensors=[x.detach().requires_grad_(learned) for x, learned in pairs])
+        plan, lowered = self._plan(inputs), self._routines.tangents
+        found = fused_variations(lowered, plan, self.field, self._numbers, inputs, directions)
+        return found or variations(plan, self._bound(inputs.tensors), inputs, directions)
 
     def _finite(self, state: Parts) -> bool:
         return not self._kernel.blown_up

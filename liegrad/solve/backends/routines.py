@@ -62,6 +62,7 @@ class Routines:
         self.lowering, self.routines = lower(lambda x: self._lower(x, t, u, state), tensors, batch, t.dtype, True)
         self.grid_axes = max(map(len, self.lowering.offsets), default=0)
         self._programs: dict[Machine, Programs] = {}
+        self.tangents: dict[Any, Any] = {}  # `fused_variations` lowers its routines on first use, and keeps them here
         del self.field, self._call  # with whatever tensors it holds
 
     @property
