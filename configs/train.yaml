@@ -13,6 +13,7 @@ name: ${hydra:runtime.choices.experiment}
 run_dir: null # null: runs/NAME/DATE_TIME
 resume: null # a run folder to carry on
 init_from: null # a checkpoint or run folder whose model, weights and inputs a new run starts from
+trust: [] # modules that the checkpoint of init_from may import, although they lie beside it
 seed: 0
 dtype: null # float32 | float64 | null: float32 unless positions are too far from the origin for it
 epochs: 20 # the planned length, which the schedule spans; trainer.max_epochs stops sooner or later

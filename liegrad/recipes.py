@@ -16,8 +16,6 @@ from torch import nn
 from liegrad.groups import Group
 from liegrad.groups.sphere import Space
 
-_ALWAYS_TRUSTED = ("liegrad", "torch.nn.modules")
-
 
 class Described(nn.Module):
     """A module that remembers the arguments that it was made with, so that a checkpoint can make it again."""
@@ -80,7 +78,9 @@ def build(node: Any, trust: Collection[str] | None) -> Any:
     options = {key: build(value, trust) for key, value in node.items() if key not in ("_target_", "_convert_")}
     if "_target_" not in node:
         return options
-    target, args = _locate(str(node["_target_"]), trust), options.pop("_args_", ())
+    target, args = locate(str(node["_target_"]), trust), options.pop("_args_", ())
+    if not isinstance(args, list | tuple):
+        raise ValueError(f"The `_args_` of {node['_target_']} must be a list, got {args!r}.")
     if options.pop("_partial_", False):
         return functools.partial(target, *args, **options)
     try:
@@ -89,19 +89,20 @@ def build(node: Any, trust: Collection[str] | None) -> Any:
         raise ValueError(f"{node['_target_']} cannot be built from its config: {error}") from error
 
 
-def _locate(target: str, trust: Collection[str] | None) -> type:
+def locate(target: str, trust: Collection[str] | None) -> type:
+    """The `nn.Module` or `Group` class of this dotted name. A module that is not trusted is not even imported."""
     module, _, name = target.rpartition(".")
+    if not module or not all(part.isidentifier() for part in target.split(".")):
+        raise ValueError(f"A `_target_` must be the dotted name of an nn.Module or Group class, got {target!r}.")
 
-    def refuse_unless_trusted(module: str, *also: str) -> None:
-        if trust is None or _is_own_code(module):
-            return
-        if not any(f"{module}.".startswith(f"{known}.") for known in (*_ALWAYS_TRUSTED, *also, *trust)):
+    def refuse_unless_trusted(module: str) -> None:
+        if trust is not None and not is_trusted(module, trust):
             raise ValueError(
                 f"The checkpoint's model needs {target}, which is code from outside liegrad. If you trust it, pass "
                 f"trust={module!r} to liegrad.load, or --trust {module} on the command line."
             )
 
-    refuse_unless_trusted(module, "torch.nn")
+    refuse_unless_trusted(module)
     try:
         found = getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError) as error:
@@ -110,6 +111,20 @@ def _locate(target: str, trust: Collection[str] | None) -> type:
         raise ValueError(f"A model's `_target_` must be an nn.Module or Group class, and {target} is neither.")
     refuse_unless_trusted(found.__module__)  # a trusted module may hold names that it imported from anywhere
     return found
+
+
+def is_built_in(module: str) -> bool:
+    """Whether ``module`` is one of liegrad's, or holds PyTorch's ordinary layers."""
+    return module == "torch.nn" or _is_within(module, ("liegrad", "torch.nn.modules"))
+
+
+def is_trusted(module: str, trust: Collection[str]) -> bool:
+    """Whether a checkpoint may name the classes of ``module``, where the user trusts the modules in ``trust``."""
+    return is_built_in(module) or _is_within(module, trust) or _is_own_code(module)
+
+
+def _is_within(module: str, packages: Collection[str]) -> bool:
+    return any(f"{module}.".startswith(f"{package}.") for package in packages)
 
 
 def _is_own_code(module: str) -> bool:

@@ -18,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 import liegrad.data
+from liegrad.cli.downloads import Download
 from liegrad.cli.mistakes import reworded
 from liegrad.data.files.options import LITERAL_OPTIONS
 from liegrad.models.checkpoint import read_checkpoint
@@ -46,8 +47,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     A run that a signal stopped returns 128 plus the signal's number.
     """
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    if "" not in sys.path and os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # a config may name a model in the working directory
     try:
         with _plain_messages():
             _dispatch(arguments)
@@ -68,11 +67,27 @@ def _dispatch(arguments: list[str]) -> None:
     if arguments[:1] == ["train"]:
         from liegrad.cli.launch import train
 
+        _import_from_working_directory()
         return train(arguments[1:])
     parser, commands = _parsers()
     if not arguments or arguments[0] not in commands:
         parser.parse_args(arguments)  # prints the help, the version or the mistake, and exits
     command, parsed = arguments[0], commands[arguments[0]].parse_intermixed_args(arguments[1:])
+    if "checkpoint" not in parsed:
+        return _run(command, parsed)
+    if parsed.trust:
+        _import_from_working_directory()
+    with Download(parsed.checkpoint).out_of_reach(parsed.trust):
+        return _run(command, parsed)
+
+
+def _import_from_working_directory() -> None:
+    """A config, or --trust, may name a module there."""
+    if "" not in sys.path and os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+
+
+def _run(command: str, parsed: argparse.Namespace) -> None:
     if command == "export":
         from liegrad.models.export.command import export
 

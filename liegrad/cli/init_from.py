@@ -7,6 +7,8 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from liegrad.cli.downloads import Download
+from liegrad.cli.outside_code import named_targets, trusted_modules, vet
 from liegrad.former_names import current_name
 from liegrad.models.checkpoint import read_checkpoint
 from liegrad.training.run import flatten
@@ -20,16 +22,19 @@ def adopt_model(config: DictConfig, overrides: Sequence[str]) -> None:
     """Put the checkpoint's model in ``config``. A setting of the command that contradicts it is refused by its key.
 
     The solver comes along unless the command chooses a solver or an experiment, and single keys of it may be set.
+    Hydra calls whatever ``config`` names, so nothing enters it that `read_checkpoint` and `vet` have not passed.
     """
     saved = _renamed(read_checkpoint(str(config.init_from))["liegrad"]["config"])
-    if saved["model"] is None:
+    if saved.get("model") is None or "_target_" not in saved["model"]:
         raise ValueError("The checkpoint of init_from does not describe its model, so its weights cannot be placed.")
-    if len({("group" in one.get("layout", {}), "lattice" in one) for one in (saved, config)}) > 1:
+    if len({("group" in (one.get("layout") or {}), "lattice" in one) for one in (saved, config)}) > 1:
         raise ValueError(f"The weights of init_from are for another task. Add experiment={saved.get('name', 'NAME')}.")
+    copied = [saved.get(key) for key in ("model", "layout", "lattice")]
+    vet(copied, Download(str(config.init_from)), trusted_modules(config), named_targets(config))
     given = [override.lstrip("+~").partition("=")[0] for override in overrides]
     with open_dict(config):
         _adopt_layout(config, saved, given)
-        if "lattice" in saved:
+        if saved.get("lattice"):
             config.lattice = {**saved["lattice"], **{key: config.lattice[key] for key in _keys_under("lattice", given)}}
         model = dict(saved["model"])
         if isinstance(solver := model.get("solver"), Mapping):
@@ -52,7 +57,7 @@ def adopt_model(config: DictConfig, overrides: Sequence[str]) -> None:
 
 def _adopt_layout(config: DictConfig, saved: Mapping[str, Any], given: Sequence[str]) -> None:
     """The task then checks the data against `layout`, as only it can tell what a pattern of inputs matches."""
-    layout = {key: value for key, value in saved.get("layout", {}).items() if f"layout.{key}" not in given}
+    layout = {key: value for key, value in (saved.get("layout") or {}).items() if f"layout.{key}" not in given}
     config.layout = {**config.get("layout", {}), **layout}
     names, read = config.layout.get("input_names"), OmegaConf.select(config, "data.read", default=None)
     if names and read is not None and not any(key.startswith("data.read.inputs") for key in given):

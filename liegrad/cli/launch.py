@@ -7,7 +7,7 @@ import re
 import shlex
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -22,8 +22,10 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from liegrad.cli.downloads import Download
 from liegrad.cli.init_from import adopt_model
 from liegrad.cli.mistakes import check_arguments, check_keys
+from liegrad.cli.outside_code import list_outside_code, named_targets, trusted_modules
 from liegrad.data.files.options import LITERAL_OPTIONS
 from liegrad.solve.backends.cache import lowering_at_once
 from liegrad.training import cluster
@@ -41,7 +43,7 @@ _COMMA_KEYS = ("data.read.date_format", "data.read.delimiter", "data.read.decima
 _GROUPS = ("experiment", "data", "model", "solver", "optimizer", "trainer")
 _MAY_CHANGE_ON_RESUME = (
     *("trainer", "epochs", "test", "figures_every", "scorers", "schedule", "optimizer.lr", "data.path"),
-    *("solver.backend", "solver.checkpoints", "run_dir", "resume", "init_from"),
+    *("solver.backend", "solver.checkpoints", "run_dir", "resume", "init_from", "trust"),
 )
 
 
@@ -73,10 +75,11 @@ def train(arguments: Sequence[str]) -> None:
         sys.argv = command  # Lightning starts its DDP processes with the same command
         parsing.close()
         try:
-            if record is None or folder is None:
-                return _start(config, arguments)
-            _check_unchanged(record["config"], config)
-            return _run(Run(config, folder, record["overrides"], True, record.get("swept")))
+            with _without_download(config):
+                if record is None or folder is None:
+                    return _start(config, arguments)
+                _check_unchanged(record["config"], config)
+                return _run(Run(config, folder, record["overrides"], True, record.get("swept")))
         except Exception as error:
             if sweep:  # Hydra runs the other jobs, and then names the one that failed
                 raise
@@ -92,6 +95,8 @@ def train(arguments: Sequence[str]) -> None:
         name = "train" if record is None else "resumed"
         with ExitStack() as parsing:
             parsing.enter_context(_help_as_text())
+            for checkpoint in _checkpoints(paths.get("init_from"), sweep):  # Hydra looks for plug-ins to import
+                parsing.enter_context(Download(checkpoint).out_of_reach())
             hydra.main(config_path=str(CONFIGS), config_name=name, version_base="1.3")(job)()
     finally:
         sys.argv = command
@@ -100,6 +105,18 @@ def train(arguments: Sequence[str]) -> None:
             os.environ["HYDRA_FULL_ERROR"] = full_error
     if failures:
         raise failures[0]
+
+
+def _checkpoints(init_from: str | None, sweep: bool) -> list[str]:
+    return [] if init_from is None else [init_from, *(init_from.split(",") if sweep else ())]
+
+
+def _without_download(config: DictConfig) -> AbstractContextManager[None]:
+    """Hide the files around the checkpoint of `init_from` from imports, unless the config itself names one of them."""
+    if config.get("init_from") is None:
+        return nullcontext()
+    modules = [target.rpartition(".")[0] for target in named_targets(config)]
+    return Download(str(config.init_from)).out_of_reach([*trusted_modules(config), *modules])
 
 
 @contextmanager
@@ -155,6 +172,8 @@ def _run(run: Run) -> float | None:
     """Run one job. Returns the validation loss, if there is one, for Hydra's optimising sweepers."""
     config, path = run.config, run.path
     check_keys(config, CONFIGS)
+    if run.resumed and run.main:
+        list_outside_code(config)
     if missing := OmegaConf.missing_keys(config):
         raise ValueError(f"The experiment {config.name} needs {' '.join(f'{key}=...' for key in sorted(missing))}")
     if not isinstance(config.seed, int) or not 0 <= config.seed < 2**32:
@@ -244,6 +263,8 @@ def _folder_to_resume(paths: dict[str, str], sweep: bool) -> Path | None:
 def _store_resumed(record: dict[str, Any], arguments: Sequence[str]) -> list[str]:
     """Make the saved config Hydra's primary one. Returns the arguments that it does not hold already."""
     saved, defaults = dict(record["config"]), ["launch", "_self_"]
+    if hidden := sorted(saved.keys() & {"defaults", "hydra"}):  # Hydra would act on these before anything is listed
+        raise ValueError(f"The run's saved config has the key {hidden[0]!r}, which liegrad never writes. Remove it.")
     remaining = []
     for argument in arguments:
         key = argument.partition("=")[0]

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from liegrad.models.checkpoint_checks import check_contents
 from liegrad.recipes import build
 
 FORMAT = 2
@@ -54,8 +55,14 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         ) from error
     if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("liegrad"), dict):
         raise ValueError(f"{file} is a PyTorch file, but not a liegrad checkpoint.")
-    migrate(checkpoint, str(file))
+    accept(checkpoint, str(file))
     return checkpoint
+
+
+def accept(checkpoint: dict[str, Any], name: str = "The checkpoint") -> None:
+    """Bring the contents of a checkpoint to the present format, and refuse them unless they are plain data."""
+    migrate(checkpoint, name)
+    check_contents(checkpoint, name)
 
 
 def migrate(checkpoint: dict[str, Any], name: str = "The checkpoint") -> None:
@@ -82,6 +89,8 @@ def restore(checkpoint: Mapping[str, Any], trust: str | Collection[str] = ()) ->
             "The checkpoint holds the weights of a model that could not be described when it was saved. Make the model "
             "as you did then, and pass it to RolloutModule.load_from_checkpoint(path, model=model)."
         )
+    if config.get("dtype") not in list(DTYPES):
+        raise ValueError(f"The checkpoint's dtype is {config.get('dtype')!r}, and not one of {', '.join(DTYPES)}.")
     with torch.random.fork_rng(devices=[]):
         model = build_model(config["model"], DTYPES[config["dtype"]], (trust,) if isinstance(trust, str) else trust)
     load_weights(model, checkpoint)

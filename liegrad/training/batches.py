@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
+
+# For Lightning's load_from_checkpoint. It lets the file name an `_instantiator`, and even the one that it allows, that
+# of LightningCLI, imports what the file's hyperparameters name. A keyword takes precedence over the file.
+AS_DATA: dict[str, Any] = {"weights_only": True, "_instantiator": None}
 
 
 class StreamDataModule(LightningDataModule):
@@ -20,6 +24,11 @@ class StreamDataModule(LightningDataModule):
     def __init__(self, digest: str = "") -> None:
         super().__init__()
         self.drawn, self.digest = 0, digest
+
+    @classmethod
+    def load_from_checkpoint(cls, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+        """Lightning's, with the file taken as data alone."""
+        return super().load_from_checkpoint(*args, **{**AS_DATA, **kwargs})
 
     def state_dict(self) -> dict[str, Any]:
         return {"drawn": self.drawn, "digest": self.digest}

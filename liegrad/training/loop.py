@@ -80,7 +80,9 @@ def train(
                 run.signals.install()
                 if cluster.waits_for_strangers(trainer.strategy):
                     run.signals.give_way()
-                trainer.fit(module, datamodule=data, ckpt_path=run.last if run.resuming else None, weights_only=True)
+                # Lightning takes a relative path that starts with "http" for a web address.
+                last = run.last.absolute() if run.resuming else None
+                trainer.fit(module, datamodule=data, ckpt_path=last, weights_only=True)
                 if not checkpoints.validated and trainer.limit_val_batches:
                     trainer.validate(module, datamodule=data, verbose=False)
             if run.signals.received:

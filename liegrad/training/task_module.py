@@ -13,11 +13,12 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from liegrad.models.checkpoint import FORMAT, checkpoint_file, migrate, plain_name, read_checkpoint, restore
+from liegrad.models.checkpoint import FORMAT, accept, checkpoint_file, plain_name, read_checkpoint, restore
 from liegrad.models.decay import undecayed_parameters
 from liegrad.models.field import FieldModel
 from liegrad.recipes import describe
 from liegrad.solve.backends.cache import lowering_at_once
+from liegrad.training.batches import AS_DATA
 
 MakeOptimizer = Callable[[Iterable[Any]], Optimizer]
 MakeScheduler = Callable[[Optimizer], LRScheduler | Mapping[str, Any]]
@@ -68,7 +69,7 @@ class TaskModule(LightningModule):
         path = checkpoint_file(checkpoint_path)
         checkpoint = read_checkpoint(path)
         parts = cls._rebuilt(checkpoint, kwargs.keys(), (trust,) if isinstance(trust, str) else trust)
-        module = super().load_from_checkpoint(path, *args, **{"weights_only": True, **parts, **kwargs})
+        module = super().load_from_checkpoint(path.absolute(), *args, **{**AS_DATA, **parts, **kwargs})
         if "model" in parts:
             module.config = {"model": checkpoint["liegrad"]["config"]["model"]}
         return module
@@ -167,7 +168,7 @@ class TaskModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "liegrad" in checkpoint:
-            migrate(checkpoint)
+            accept(checkpoint)
         if self._trainer is not None and self.trainer.state.fn == "fit" and checkpoint.get("optimizer_states"):
             groups = checkpoint["optimizer_states"][0].get("param_groups", ())
             self._saved_group_sizes = [len(group["params"]) for group in groups]

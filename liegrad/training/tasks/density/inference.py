@@ -66,7 +66,7 @@ def _drawn_points(data: Path, flow: Flow) -> Tensor | None:
 
 def _read(data: Path, kind: str, config: Mapping[str, Any], options: Mapping[str, Any]) -> Samples:
     """With the options of the training, wherever the file does not speak for itself."""
-    layout, read = config["layout"], config["data"]["read"] or {}
+    layout, read = config["layout"], config["data"].get("read") or {}
     saved = {key: value for key, value in read.items() if key not in ("where", "pattern")}
     own: dict[str, Any] = {"inputs": layout["input_names"] or ()}
     if saved and header_of(data, {})[-1:] == ("log_prob",):  # as `sample` writes it, in the model's own convention

@@ -20,7 +20,7 @@ _POOR = 0.2  # an acceptance rate
 
 def holds_lattice(checkpoint: Mapping[str, Any]) -> bool:
     """Whether such a run wrote the checkpoint."""
-    return checkpoint["liegrad"]["config"].get("task", {}).get("_target_") == f"{__package__}.gauge.fit"
+    return (checkpoint["liegrad"]["config"].get("task") or {}).get("_target_") == f"{__package__}.gauge.fit"
 
 
 def reopen(
@@ -28,7 +28,7 @@ def reopen(
 ) -> tuple[Flow, WilsonAction]:
     """The run's flow and action, on a lattice of another ``size`` and with another step where those are given."""
     flow: Any = restore(checkpoint, trust)
-    own, beta = flow.group, checkpoint["liegrad"]["config"]["lattice"]["beta"]
+    own, beta = flow.group, checkpoint["liegrad"]["config"]["lattice"].get("beta")
     if len(size) not in (0, 1, own.dims):
         raise ValueError(f"The flow is for {own.dims} directions, so --size takes one number or {own.dims}.")
     lattice = Lattice(own.n, size[0] if len(size) == 1 else size or own.size, own.dims)

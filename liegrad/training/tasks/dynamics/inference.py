@@ -41,6 +41,11 @@ class Trained:
         """Load the model, and read ``path`` with the options that it was trained with, overridden by ``options``."""
         contents = read_checkpoint(checkpoint)
         config = contents["liegrad"]["config"]
+        if not ({"read", "horizon"} <= set(config.get("data") or ()) and config.get("layout")):
+            raise ValueError(
+                "The checkpoint does not say what data its model takes, as those of a run or of a WindowDataModule do. "
+                "Open it with liegrad.load, and call the model yourself."
+            )
         # A times file and a file pattern belong to the training data alone.
         saved = {key: value for key, value in config["data"]["read"].items() if key not in ("times", "pattern")}
         if config["layout"]["inputs"]:
