@@ -19,14 +19,23 @@ _ARMIJO, _BACKTRACKS = 1e-4, 40
 
 @dataclass(frozen=True)
 class Descent:
-    """Where `minimize` is. The last three have the shape of the cost, after any axis of iterations.
+    """The result of `minimize`, which its callback also gets after each step.
+
+    `gradient_norm` and `converged` have the shape of the cost: `()` for one problem, or `(*batch,)` for many.
 
     Attributes:
         point: the element reached.
         costs: `(iterations + 1, …)`, from the start on. Each is below the one before, until that problem stops.
-        gradient_norm: of the left-trivialised gradient at `point`.
+        gradient_norm: the norm of the body-frame gradient at `point`.
         converged: whether that norm is within the tolerance. If not, the iterations ran out, or no step lowers the cost
             any more, as happens once its changes are below its rounding.
+
+    Examples:
+        >>> from liegrad import Rn
+        >>> from liegrad.control import minimize
+        >>> result = minimize(lambda x: (x - 1).square().sum(-1), torch.zeros(4, 2), Rn(2))
+        >>> result.point.shape, result.converged
+        (torch.Size([4, 2]), tensor([True, True, True, True]))
     """
 
     point: Element
@@ -46,8 +55,9 @@ def minimize(
     max_iterations: int = 200,
     callback: Callable[[Descent], object] | None = None,
 ) -> Descent:
-    """Descend g ← g·τ(−γ∇), where ∇ is the left-trivialised gradient of `cost` in the group's coordinates.
+    """Minimise `cost` over the group by gradient descent, and return a `Descent`.
 
+    Each step is g ← g·τ(−γ∇), where ∇ `(*batch, group.dim)` is the gradient of the cost in the body frame.
     γ starts at the Barzilai–Borwein estimate, and is cut back until Armijo's condition holds. So every iteration lowers
     the cost. A trial point at which the cost is not finite, or raises `SolverError`, counts as a step too long.
 
@@ -62,6 +72,14 @@ def minimize(
         tolerance: the gradient norm to stop at. By default the square root of the dtype's rounding.
         max_iterations: the most steps.
         callback: called with the state of the descent at the start and after every step.
+
+    Examples:
+        >>> from liegrad import SO3
+        >>> from liegrad.control import minimize
+        >>> target = SO3().exp(torch.tensor([0.3, -0.2, 1.0]))
+        >>> result = minimize(lambda R: SO3().squared_distance(R, target), torch.eye(3), SO3())
+        >>> torch.allclose(result.point, target, atol=1e-3)
+        True
     """
     tau = groups.retraction(group, retraction)
     if not isinstance(memory, int) or memory < 0:

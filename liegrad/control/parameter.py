@@ -7,14 +7,24 @@ from liegrad.groups import Element, Group
 
 
 class GroupParameter(nn.Module):
-    """The element anchor·exp(ξ), where the coordinates ξ are an ordinary parameter that starts at zero.
+    """A learnable group element, such as the rotation at which a sensor is mounted.
 
-    Any `torch.optim` optimiser can train it, and every value that it takes is on the group. Call the module to get the
-    element. Weight decay pulls it towards the anchor.
+    Call the module to get the element, which has the shape of `initial`. It is anchor·exp(ξ), where the coordinates ξ
+    `(*batch, group.dim)` are an ordinary parameter that starts at zero. So any `torch.optim` optimiser can train it,
+    and every value that it takes is on the group. Weight decay pulls it towards the anchor.
 
     Args:
         group: the group.
         initial: the first anchor, with any batch shape. By default the identity.
+
+    Examples:
+        >>> from liegrad import SO3
+        >>> from liegrad.control import GroupParameter
+        >>> mounting, target = GroupParameter(SO3()), SO3().exp(torch.tensor([0.0, 0.0, 0.4]))
+        >>> SO3().squared_distance(mounting(), target).backward()
+        >>> torch.optim.SGD(mounting.parameters(), lr=0.5).step()
+        >>> torch.allclose(mounting(), target, atol=1e-6)
+        True
     """
 
     def __init__(self, group: Group, initial: Element | None = None) -> None:

@@ -22,16 +22,23 @@ def initial_sensitivity(
     method: Any = "euler",
     **options: Any,
 ) -> tuple[Tensor, Tensor]:
-    """The cost C(g_N) of the solve from g0, and its left-trivialised derivative: ⟨μ₀, η⟩ = d/ds C from g0·exp(s η).
+    """Solve from g0, and return the cost of the last state with its gradient μ₀ for the start.
 
-    It is one forward sweep and one sweep of the discrete Lie–Poisson adjoint equation, and exact for the discrete cost.
+    The gradient is in the body frame: moving the start to g0·exp(η) changes the cost by ⟨μ₀, η⟩, to first order. It
+    takes one sweep forward and one of the discrete adjoint, and is exact for the steps that were taken.
 
     Args:
         field, g0, t, group, method, options: as for `odeint`. The default method is the paper's.
-        cost: of the last state, `(*batch,)` or a scalar. The derivative is that of its sum.
+        cost: a function of the last state that returns `(*batch,)` or a scalar. The gradient is that of its sum.
 
     Returns:
         The cost and μ₀ `(*batch, group.dim)`, without a graph. No `.grad` is touched.
+
+    Examples:
+        >>> from liegrad import Rn
+        >>> from liegrad.control import initial_sensitivity
+        >>> initial_sensitivity(lambda t, x: -x, torch.sum, torch.tensor([2.0]), [0, 0.5, 1], Rn(1))
+        (tensor(0.5000), tensor([0.2500]))
     """
     retraction(group)
     with outside_inference_mode(), torch.enable_grad():
@@ -57,16 +64,25 @@ def parameter_sensitivity(
     method: Any = "euler",
     **options: Any,
 ) -> tuple[Tensor, Any]:
-    """The cost C(g_N), and its derivative in the parameters: with the paper's method, Δt Σⱼ ⟨m_{j+1}, ∂f/∂u(g_j)⟩.
+    """Solve from g0, and return the cost of the last state with its gradient for `parameters`.
+
+    With the paper's method, that gradient is Δt Σⱼ ⟨m_{j+1}, ∂f/∂u(g_j)⟩.
 
     Args:
         field, g0, t, group, method, options: as for `odeint`. The default method is the paper's.
-        cost: of the last state, `(*batch,)` or a scalar. The derivative is that of its sum.
+        cost: a function of the last state that returns `(*batch,)` or a scalar. The gradient is that of its sum.
         parameters: tensors that require gradients: the field's own, ones that it closes over, `args` or `controls`.
 
     Returns:
         The cost, and a derivative shaped like each parameter: one tensor for one tensor, else a tuple. They have no
         graph, and no `.grad` is touched.
+
+    Examples:
+        >>> from liegrad import Rn
+        >>> from liegrad.control import parameter_sensitivity
+        >>> rate, x0 = torch.tensor(1.0, requires_grad=True), torch.tensor([2.0])
+        >>> parameter_sensitivity(lambda t, x: -rate * x, torch.sum, x0, [0, 0.5, 1], Rn(1), parameters=rate)
+        (tensor(0.5000), tensor(-1.))
     """
     tensors = (parameters,) if isinstance(parameters, Tensor) else tuple(parameters)
     if not tensors or not all(isinstance(x, Tensor) and x.requires_grad for x in tensors):

@@ -43,26 +43,48 @@ class _Lifted(nn.Module):
 
 
 class AdjointSystem(_Lifted):
-    """ġ = g·hat(f), μ̇ = ad*_f μ − g* Df(g)* μ: the Lie–Poisson equations of h = ⟨μ, f⟩.
+    """A field f together with its continuous adjoint equation, which carries a gradient μ backward in time.
 
-    Integrate it with `odeint(system, (g, mu), t, group=system.group)`. Controls and `args` go to the field.
+        ġ = g·hat(f),    μ̇ = ad*_f μ − g* Df(g)* μ
+
+    These are the Lie–Poisson equations of h = ⟨μ, f⟩. The system is a field for `odeint` on `system.group`, whose state
+    is the pair of g and μ `(*batch, group.dim)`. Controls and `args` go on to f.
+
+    Examples:
+        >>> from liegrad import Rn, odeint
+        >>> from liegrad.control import AdjointSystem
+        >>> system = AdjointSystem(lambda t, x: -x, Rn(1))
+        >>> x, mu = odeint(system, (torch.ones(1), torch.ones(1)), [1, 0], system.group, step_size=0.1)
+        >>> round(mu[-1].item(), 4)  # the derivative of x(1) with respect to x(0)
+        0.3679
     """
 
     def forward(self, t: Tensor, state: tuple[Element, Tensor], *args: Any) -> Tensor:
-        """(f, μ̇), `(*batch, 2 dim)`."""
+        """The velocity f followed by the rate of change of μ, `(*batch, 2 * dim)`."""
         g, mu = state
         xi, pull = self._pullback(t, g, mu, args)
         return torch.cat([xi, self._base.coad(xi, mu) - pull(mu)], -1)
 
 
 class VariationalSystem(_Lifted):
-    """ġ = g·hat(f), η̇ = Df(g) g·η − [f, η]: how a variation η = g⁻¹δg is carried along. ⟨μ, η⟩ is constant.
+    """A field f together with its linearisation, which carries a perturbation η = g⁻¹δg forward in time.
 
-    Integrate it with `odeint(system, (g, eta), t, group=system.group)`. Controls and `args` go to the field.
+        ġ = g·hat(f),    η̇ = Df(g) g·η − [f, η]
+
+    The system is a field for `odeint` on `system.group`, whose state is the pair of g and η `(*batch, group.dim)`.
+    Controls and `args` go on to f. With the μ of `AdjointSystem`, ⟨μ, η⟩ is constant.
+
+    Examples:
+        >>> from liegrad import Rn, odeint
+        >>> from liegrad.control import VariationalSystem
+        >>> system = VariationalSystem(lambda t, x: -x, Rn(1))
+        >>> x, eta = odeint(system, (torch.ones(1), torch.ones(1)), [0, 1], system.group, step_size=0.1)
+        >>> round(eta[-1].item(), 4)
+        0.3679
     """
 
     def forward(self, t: Tensor, state: tuple[Element, Tensor], *args: Any) -> Tensor:
-        """(f, η̇), `(*batch, 2 dim)`."""
+        """The velocity f followed by the rate of change of η, `(*batch, 2 * dim)`."""
         g, eta = state
         xi, pull = self._pullback(t, g, eta, args)
         # The pullback is linear, so its own pullback is the push forward, for any field that has a double backward.

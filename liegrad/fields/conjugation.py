@@ -15,11 +15,13 @@ _MOST_WORDS = 10_000
 
 
 class ConjugationField(nn.Module):
-    """hat(ξ) = Σ_w P(c_w · w), where P projects onto su(n), and the complex c = MLP(traces of the words, u, t).
+    """A field on SU(n) whose flow commutes with conjugation, g ↦ x g x⁻¹, for any weights.
 
-    The words w are the products of up to ``degree`` links and inverse links: for one link, g, g², …. Traces do not
-    change under g ↦ x g x⁻¹ and words turn with it, so hat(ξ) does too. No eigenvalue is computed, so the field is
-    smooth everywhere.
+        hat(ξ) = Σ_w P(c_w · w),    c = MLP(traces of the words w, u, t)
+
+    The words w are the products of up to ``degree`` links and inverse links: for one link, g, g², …. The coefficients c
+    are complex, and P projects onto su(n). Conjugation leaves traces unchanged and conjugates each word, so it
+    conjugates hat(ξ) too. No eigenvalue is computed, so the field is smooth everywhere.
 
     Args:
         group: ``SU(n)``, or ``Power(SU(n), links)`` for links that are all conjugated by the same x.
@@ -29,6 +31,15 @@ class ConjugationField(nn.Module):
         degree: the length of the longest word. By default n − 1, beyond which the powers of one link add nothing;
             with several links, at least 2.
         time: whether the network sees t.
+
+    Examples:
+        >>> from liegrad import SU
+        >>> from liegrad.fields import ConjugationField
+        >>> group, field = SU(3), ConjugationField(SU(3), hidden=(16,))
+        >>> g, x = group.random(8), group.random()
+        >>> moved = group.hat(field(0.0, x @ g @ x.mH))
+        >>> torch.allclose(moved, x @ group.hat(field(0.0, g)) @ x.mH, atol=1e-5)
+        True
     """
 
     _words: Tensor

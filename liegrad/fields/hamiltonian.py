@@ -14,12 +14,13 @@ _FEATURES = {"full": (0, 0), "gravity": (3, 3), "none": (9, 12)}  # on SO(3) and
 
 
 class RigidBodyHamiltonian(MechanicalHamiltonian):
-    """h(g, μ) = ½ ⟨μ, M⁻¹μ⟩ + V(g), with the force B(g) u − D M⁻¹μ. All of M, V, B and D are learned.
+    """A rigid body whose energy and forces are learned, for `hamiltonian_flow`.
 
-        hamiltonian_flow(model, g0, mu0, t, group, force=model.force if model.forced else None, controls=u)
+        h(g, μ) = ½ ⟨μ, M⁻¹μ⟩ + V(g),    force = B(g) u − D M⁻¹μ
 
-    M and D are positive definite, and V and B are networks of the invariants of the symmetry. Motion alone fixes the
-    four only up to a common factor.
+    The inertia M and the damping D are positive-definite matrices. The potential V and the input map B are networks
+    that see only what the symmetry leaves unchanged. Motion alone fixes the four only up to a common factor. If the
+    model has inputs or damping, pass `force=model.force` to the flow.
 
     Args:
         group: ``SO3()`` or ``SE3()``.
@@ -36,6 +37,15 @@ class RigidBodyHamiltonian(MechanicalHamiltonian):
         inertia: call it for M `(dim, dim)`.
         potential: V, or None.
         forced: whether there are inputs or damping.
+
+    Examples:
+        >>> from liegrad import SO3, hamiltonian_flow
+        >>> from liegrad.fields import RigidBodyHamiltonian
+        >>> model = RigidBodyHamiltonian(SO3(), inputs=2, damping=True)
+        >>> R0, mu0, u = SO3().random(8), torch.randn(8, 3), torch.rand(1, 8, 2)
+        >>> R, mu = hamiltonian_flow(model, R0, mu0, [0.0, 0.1], SO3(), force=model.force, controls=u)
+        >>> R.shape, mu.shape
+        (torch.Size([2, 8, 3, 3]), torch.Size([2, 8, 3]))
     """
 
     force_scale: Tensor

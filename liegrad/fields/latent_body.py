@@ -31,14 +31,14 @@ class LatentBodyField(nn.Module):
     h and the controls. `prepare` makes the start, with h from a second network, and the controls.
 
     Args:
-        group: of the measured state: ``Product(SO3(), Rn(3))`` or ``Product(SE3(), Rn(6))``.
+        group: the group of the measured state: ``Product(SO3(), Rn(3))`` or ``Product(SE3(), Rn(6))``.
         hidden: the widths of the hidden layers. The network that starts h has the first of them.
         activation: "tanh" or "silu".
         inputs: the width of the recorded inputs.
-        latent: n. With 0 the state is (pose, body velocity).
+        latent: the size n of the hidden state. With 0 the state is (pose, body velocity).
         memory: the shortest and the longest τ, in ``memory_unit``. Learning starts from these, and can change them.
         memory_unit: 1 for the unit of time. With the interval between samples, ``memory`` suits any rate.
-        symmetry: of the world: "full", "gravity" or "none", as in `RigidBodyField`.
+        symmetry: the symmetry of the world: "full", "gravity" or "none", as in `RigidBodyField`.
         gravity: as in `RigidBodyField`.
         body_symmetries: generators of the turns and reflections that leave the body as it is. Each has "axes", an
             orthogonal matrix or three signs, and "inputs", an orthogonal matrix or a permutation. ``latent`` and the
@@ -56,6 +56,16 @@ class LatentBodyField(nn.Module):
     Attributes:
         body, hidden_action: the body's symmetries, and how they act on h.
         group: the group to solve on, with h as its last factor.
+
+    Examples:
+        >>> from liegrad import SO3, Product, Rn, odeint
+        >>> from liegrad.fields import LatentBodyField
+        >>> measured = Product(SO3(), Rn(3))
+        >>> field = LatentBodyField(measured, inputs=2, latent=4)
+        >>> start, controls = field.prepare(measured.random(8), torch.rand(2, 8, 2))
+        >>> R, omega, h = odeint(field, start, [0.0, 0.01, 0.02], field.group, controls=controls)
+        >>> R.shape, h.shape
+        (torch.Size([3, 8, 3, 3]), torch.Size([3, 8, 4]))
     """
 
     input_mean: Tensor

@@ -15,7 +15,9 @@ _GEOMETRY = 16  # Rᵢᵀ Rⱼ, the bearing from each end, and the nearness
 
 
 class ManyBodyField(Described):
-    """Any number of rigid bodies, with state (poses (*batch, n, 4, 4), body twists (*batch, n, 6)) in `group_for(n)`.
+    """A field for any number n of rigid bodies that interact.
+
+    The state is the pair of poses `(*batch, n, 4, 4)` and body twists `(*batch, n, 6)`, on the group `group_for(n)`.
 
         ġᵢ = gᵢ hat(ξᵢ)
         ξ̇ᵢ = body(gᵢ, ξᵢ, uᵢ, Σⱼ cᵢⱼ) + Σⱼ aᵢⱼ,    (aᵢⱼ, cᵢⱼ) = pair(gᵢ⁻¹gⱼ, ξᵢ, ξⱼ, uᵢ, uⱼ),  j ≠ i
@@ -32,6 +34,15 @@ class ManyBodyField(Described):
         channels: the width of c. With 0, interactions add up pair by pair; more lets a third body alter them.
         velocities: whether ``pair`` sees the twists, as friction needs and a potential does not.
         symmetry, gravity: as in `RigidBodyField`. ``pair`` sees as much of each pose as ``body`` does.
+
+    Examples:
+        >>> from liegrad import odeint
+        >>> from liegrad.fields import ManyBodyField
+        >>> field = ManyBodyField(hidden=(16,))
+        >>> group = field.group_for(5)
+        >>> poses, twists = odeint(field, group.random(8), [0.0, 0.1], group)
+        >>> poses.shape, twists.shape
+        (torch.Size([2, 8, 5, 4, 4]), torch.Size([2, 8, 5, 6]))
     """
 
     length: Tensor

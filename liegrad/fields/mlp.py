@@ -10,13 +10,22 @@ from liegrad.solve.form import FusedForm, flatten_state
 
 
 class MLPField(nn.Module):
-    """ξ = MLP(entries of g, u) on any group, with no symmetry built in.
+    """A plain network as a field, on any group and with no symmetry built in.
+
+    The network reads all entries of the state and then the controls, and returns the body velocity
+    `(*batch, group.dim)`. It does not see the time.
 
     Args:
         group: the group of the state.
         hidden: the widths of the hidden layers. With none the field is affine.
         activation: "tanh" or "silu".
         inputs: the width of the held controls.
+
+    Examples:
+        >>> from liegrad import SO3, MLPField, odeint
+        >>> field = MLPField(SO3(), hidden=(32,))
+        >>> odeint(field, SO3().random(8), [0.0, 0.5, 1.0], SO3()).shape
+        torch.Size([3, 8, 3, 3])
     """
 
     def __init__(

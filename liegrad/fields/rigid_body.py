@@ -40,6 +40,15 @@ class RigidBodyField(nn.Module):
         gravity: the acceleration along −z of the world, on SE(3). By default 9.81, or 0 under the full symmetry.
         linear: whether to learn L.
         quadratic: whether to learn Q.
+
+    Examples:
+        >>> from liegrad import SE3, Product, RigidBodyField, Rn, odeint
+        >>> group = Product(SE3(), Rn(6))
+        >>> field = RigidBodyField(group, inputs=4)
+        >>> t, rotors = torch.linspace(0, 0.1, 3), torch.rand(2, 8, 4)
+        >>> poses, velocities = odeint(field, group.random(8), t, group, controls=rotors)
+        >>> poses.shape, velocities.shape
+        (torch.Size([3, 8, 4, 4]), torch.Size([3, 8, 6]))
     """
 
     input_mean: Tensor

@@ -17,7 +17,17 @@ def checked_beta(beta: float) -> float:
 
 
 class WilsonAction(nn.Module):
-    """`Lattice.action` at one coupling. It takes the links of a lattice of any size, with that group and directions."""
+    """Wilson's action at the coupling `beta`, as a module that can be the energy of a flow.
+
+    Call it on links `(*batch, *size, dims, n, n)` to get the actions `(*batch,)`. The links may be of a lattice of any
+    size that has the group and the number of directions of `lattice`.
+
+    Examples:
+        >>> from liegrad.gauge import Lattice, WilsonAction
+        >>> lattice = Lattice(2, size=4)
+        >>> WilsonAction(lattice, beta=2.0)(lattice.identity(3))  # −β for each of 16 plaquettes
+        tensor([-32., -32., -32.])
+    """
 
     def __init__(self, lattice: Lattice, beta: float) -> None:
         super().__init__()
@@ -27,7 +37,7 @@ class WilsonAction(nn.Module):
         return self.lattice.fitted_to(links).action(links, self.beta)
 
     def observables(self, links: Tensor) -> dict[str, Tensor]:
-        """What a run measures."""
+        """The quantities that a training run measures, by name: the mean "plaquette" `(*batch,)`."""
         return {"plaquette": self.lattice.fitted_to(links).plaquette(links)}
 
     def exact(self) -> dict[str, float]:

@@ -108,12 +108,20 @@ class GaugeField(nn.Module):
 
     Args:
         lattice: gives the group and the number of directions.
-        beta: it starts as the first order of the flow to Wilson's action at this coupling, up to a strength that
-            six steps can follow. With 0, as the zero field.
+        beta: sets the initial weights. The field starts as the first-order approximation of the flow to Wilson's
+            action at this coupling, capped at a strength that six steps can follow. With 0 it starts as zero.
         width: the hidden units of the network on each link.
         depth: how many plaquettes its loops reach across. None is the most, which is 3 in two directions and else 2.
             A lattice with a side of L sites leaves out the depths from L on.
-        degree: of the polynomials in time that its weights are.
+        degree: the field's weights are polynomials in time of this degree.
+
+    Examples:
+        >>> from liegrad.gauge import GaugeField, Lattice
+        >>> lattice = Lattice(2, size=4)
+        >>> field = GaugeField(lattice, beta=2.0)
+        >>> velocity, divergence = field.with_divergence(0.5, lattice.random(8))
+        >>> velocity.shape, divergence.shape
+        (torch.Size([8, 4, 4, 6]), torch.Size([8, 4, 4]))
     """
 
     def __init__(
@@ -181,7 +189,7 @@ class GaugeField(nn.Module):
         return formula.with_divergence(tensors, now, links)
 
     def fused_form(self, group: Group) -> GridForm:
-        """For the kernel."""
+        """This field as the fused back end runs it."""
         return GridForm(self.lattice.group, self.lattice.dims, self._tensors(), self._formula)
 
     def extra_repr(self) -> str:

@@ -37,7 +37,23 @@ def positive_size(n: object, what: str, least: int = 1) -> int:
 
 
 class Group(ABC):
-    """A Lie group. It holds no state, and two groups of the same kind and size are equal."""
+    """The base class of all groups, with the operations that each of them has.
+
+    A group holds no data: its elements are plain tensors `(*batch, *group.shape)`, which its methods take and return.
+    Velocities and gradients are real coordinates `(*batch, group.dim)` in the body frame. In the methods below, `g`,
+    `a` and `b` are elements unless stated, and `xi`, `eta` and `mu` are coordinates. Batch axes broadcast. Two groups
+    of the same kind and size are equal.
+
+    Examples:
+        >>> from liegrad import SO3
+        >>> group = SO3()
+        >>> a, b = group.random(5), group.random(5)
+        >>> step = group.log(group.compose(group.inverse(a), b))  # from a to b, in a's frame
+        >>> step.shape
+        torch.Size([5, 3])
+        >>> torch.allclose(group.compose(a, group.exp(step)), b, atol=1e-5)
+        True
+    """
 
     dim: int
     """The number of algebra coordinates."""
@@ -54,7 +70,7 @@ class Group(ABC):
 
     @abstractmethod
     def identity(self, *batch: int, dtype: torch.dtype | None = None, device: Device = None) -> Element:
-        """The identity, repeated over `batch`."""
+        """The identity element, repeated to the shape `(*batch, *shape)`."""
 
     def random(
         self,
@@ -63,89 +79,96 @@ class Group(ABC):
         device: Device = None,
         generator: torch.Generator | None = None,
     ) -> Element:
-        """Random elements: uniform for rotations and SU(n), standard normal for translations, else exp of a normal."""
+        """Random elements `(*batch, *shape)`.
+
+        Rotations, angles and SU(n) are uniform, and vectors and translations are standard normal. On any other group
+        they are `exp` of standard normal coordinates.
+        """
         real = (dtype or torch.get_default_dtype()).to_real()
         return self.exp(torch.randn(*batch, self.dim, dtype=real, device=device, generator=generator))
 
     @abstractmethod
     def compose(self, a: Element, b: Element) -> Element:
-        """The product a·b."""
+        """The product a·b of two elements: the matrix product, or the sum of vectors."""
 
     @abstractmethod
     def inverse(self, g: Element) -> Element:
-        """g⁻¹."""
+        """The inverse element g⁻¹."""
 
     @abstractmethod
     def hat(self, xi: Tensor) -> Element:
-        """Σ ξᵢ Eᵢ: coordinates `(*batch, dim)` as an algebra element, shaped like a group element."""
+        """The element Σ ξᵢ Eᵢ of the Lie algebra, `(*batch, *shape)`, from its coordinates `(*batch, dim)`."""
 
     @abstractmethod
     def vee(self, x: Element) -> Tensor:
-        """The inverse of `hat`. Off the algebra, the coordinates of the nearest algebra element."""
+        """The coordinates `(*batch, dim)` of an algebra element, or of the nearest one. This undoes `hat`."""
 
     @abstractmethod
     def exp(self, xi: Tensor) -> Element:
-        """The exponential of hat(ξ)."""
+        """The element reached from the identity in unit time at the constant velocity ξ `(*batch, dim)`."""
 
     @abstractmethod
     def log(self, g: Element) -> Tensor:
-        """Coordinates ξ `(*batch, dim)` with exp(ξ) = g and the smallest angles."""
+        """The coordinates ξ `(*batch, dim)` with exp(ξ) = g. Of several, those with the smallest angles."""
 
     @abstractmethod
     def cayley(self, xi: Tensor) -> Element:
-        """(I − hat(ξ)/2)⁻¹ (I + hat(ξ)/2)."""
+        """The element (I − hat(ξ)/2)⁻¹ (I + hat(ξ)/2), which agrees with `exp` to second order in ξ."""
 
     @abstractmethod
     def Ad(self, g: Element) -> Tensor:
-        """The matrix `(*batch, dim, dim)` of η ↦ vee(g hat(η) g⁻¹)."""
+        """The matrix `(*batch, dim, dim)` of η ↦ vee(g hat(η) g⁻¹), which takes a body velocity to the world frame."""
 
     @abstractmethod
     def ad(self, xi: Tensor) -> Tensor:
-        """The matrix `(*batch, dim, dim)` of η ↦ [ξ, η]."""
+        """The matrix `(*batch, dim, dim)` of the bracket with ξ, η ↦ [ξ, η]."""
 
     def bracket(self, a: Tensor, b: Tensor) -> Tensor:
-        """[a, b] = ad(a) b."""
+        """The Lie bracket [a, b] = ad(a) b of coordinates `(*batch, dim)`. On SO(3) it is the cross product."""
         return matvec(self.ad(a), b)
 
     def coad(self, xi: Tensor, mu: Tensor) -> Tensor:
-        """ad*_ξ μ = ad(ξ)ᵀ μ."""
+        """ad*_ξ μ = ad(ξ)ᵀ μ, `(*batch, dim)`: the rate of change of a free body's momentum μ at the velocity ξ."""
         return matvec(self.ad(xi).mT, mu)
 
     @abstractmethod
     def dexp(self, xi: Tensor) -> Tensor:
-        """The right-trivialised tangent `(*batch, dim, dim)`: exp(ξ + δ) ≈ exp(dexp(ξ) δ) exp(ξ)."""
+        """The derivative of `exp` as a matrix `(*batch, dim, dim)`, such that exp(ξ + δ) ≈ exp(dexp(ξ) δ) exp(ξ)."""
 
     @abstractmethod
     def dexp_inverse(self, xi: Tensor) -> Tensor:
-        """The inverse of `dexp`."""
+        """The inverse `(*batch, dim, dim)` of the matrix that `dexp` gives."""
 
     @abstractmethod
     def dcayley(self, xi: Tensor) -> Tensor:
-        """The right-trivialised tangent `(*batch, dim, dim)` of `cayley`."""
+        """The derivative of `cayley` as a matrix `(*batch, dim, dim)`, in the same sense as `dexp`."""
 
     @abstractmethod
     def dcayley_inverse(self, xi: Tensor) -> Tensor:
-        """The inverse of `dcayley`: η ↦ (I − ξ/2) η (I + ξ/2)."""
+        """The inverse `(*batch, dim, dim)` of the matrix that `dcayley` gives: η ↦ (I − ξ/2) η (I + ξ/2)."""
 
     @abstractmethod
     def tangent(self, g: Element, eta: Tensor) -> Element:
-        """The ambient tangent vector g·hat(η)."""
+        """The rate of change g·hat(η) of the entries of g, shaped like g, at the body velocity η `(*batch, dim)`."""
 
     @abstractmethod
     def trivialize(self, g: Element, dg: Element) -> Tensor:
-        """The inverse of `tangent`: vee(g⁻¹ δg)."""
+        """The body velocity vee(g⁻¹ dg), `(*batch, dim)`, from the rate of change of the entries of g."""
 
     @abstractmethod
     def covector(self, g: Element, grad: Element) -> Tensor:
-        """An ambient gradient Ḡ at g as a covector: νᵢ = ⟨Ḡ, g·Eᵢ⟩."""
+        """The gradient `(*batch, dim)` with respect to η in g·exp(η), from the gradient `grad` for the entries of g.
+
+        Its components are μᵢ = ⟨grad, g·Eᵢ⟩.
+        """
 
     @abstractmethod
     def ambient(self, g: Element, mu: Tensor) -> Element:
-        """An ambient gradient at g whose `covector` is μ."""
+        """A gradient for the entries of g, shaped like g, whose `covector` is μ `(*batch, dim)`."""
 
     @abstractmethod
     def project(self, g: Element) -> Element:
-        """The nearest group element, differentiably."""
+        """The group element nearest to any tensor `(*batch, *shape)`, such as a network's output. It has gradients."""
 
     @abstractmethod
     def defect(self, g: Element) -> Tensor:
@@ -153,14 +176,17 @@ class Group(ABC):
 
     @abstractmethod
     def renormalize(self, g: Element) -> Element:
-        """Remove the rounding that a chain of products gathers. On the group, it and its tangent are the identity."""
+        """Remove the rounding error that builds up in a chain of products.
+
+        On the group, it changes neither the element nor its tangent vectors.
+        """
 
     @abstractmethod
     def admit(self, g: Element, name: str = "g") -> Element:
-        """A user's element, checked and projected differentiably. One that is far from the group is refused."""
+        """Check the shape and dtype of g, and project it. One that is far from the group is an error, under `name`."""
 
     def squared_distance(self, a: Element, b: Element) -> Tensor:
-        """`distance` squared, and smooth where a = b."""
+        """The square `(*batch,)` of `distance`. Unlike `distance`, it is smooth where a = b."""
         return self.log(self.compose(self.inverse(a), b)).square().sum(-1)
 
     def distance(self, a: Element, b: Element) -> Tensor:
@@ -178,15 +204,15 @@ class Group(ABC):
         return (self,)
 
     def split(self, g: Element) -> tuple[Tensor, ...]:
-        """One tensor for each of `factors`."""
+        """The element as a flat tuple, with one tensor for each of `factors`."""
         return (g,)
 
     def join(self, parts: Sequence[Tensor]) -> Element:
-        """The inverse of `split`."""
+        """The element from one tensor for each of `factors`. This undoes `split`."""
         return parts[0]
 
     def batch_shape(self, g: Element) -> torch.Size:
-        """The leading axes of `g`."""
+        """The batch shape of g: the axes in front of the group's own."""
         part = self.split(g)[0]
         return part.shape[: part.dim() - len(self.factors[0].shape)]
 

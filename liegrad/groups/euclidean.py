@@ -7,7 +7,15 @@ from liegrad.groups.base import Device, Group, positive_size
 
 
 class Rn(Group):
-    """Vectors `(*batch, n)` under addition: velocities, positions, hidden state."""
+    """Ordinary vectors `(*batch, n)`, as a group under addition. Use it for velocities, positions and hidden state.
+
+    A vector is its own coordinates, so on `Rn` a field returns the plain derivative of the state.
+
+    Examples:
+        >>> from liegrad import Rn, odeint
+        >>> odeint(lambda t, x: -x, torch.tensor([1.0, 2.0]), [0, 1], Rn(2), step_size=0.1)[-1]
+        tensor([0.3679, 0.7358])
+    """
 
     def __init__(self, n: int) -> None:
         self.dim = positive_size(n, "Rn(n)")

@@ -31,16 +31,27 @@ def _is_whole(x: Any) -> bool:
 
 
 class Lattice:
-    """Links `(*batch, *size, dims, n, n)`, complex. `U[..., x, y, 0, :, :]` goes from (x, y) to (x + 1, y).
+    """A periodic lattice with a U(1) or SU(n) matrix on each link, as the space of a `Flow`.
+
+    A configuration is a complex tensor `(*batch, *size, dims, n, n)`. In two directions, `links[..., x, y, 0, :, :]` is
+    the link from the site (x, y) to (x + 1, y).
 
     Args:
-        n: 1 for U(1), or else that of SU(n).
+        n: the n of SU(n), or 1 for U(1).
         size: the sites along each of two to four directions, or one number for them all.
-        dims: how many directions, where `size` is one number. None is two.
+        dims: how many directions, where `size` is one number. The default is two.
 
     Attributes:
-        group: that of one site's links. For `odeint` the sites are the last axes of the batch.
-        link: that of one link.
+        group: the group of one site's links. For `odeint` the sites are the last axes of the batch.
+        link: the group of one link.
+
+    Examples:
+        >>> from liegrad.gauge import Lattice
+        >>> lattice = Lattice(2, size=4)  # SU(2) on 4×4 sites
+        >>> lattice.random(8).shape
+        torch.Size([8, 4, 4, 2, 2, 2])
+        >>> lattice.plaquette(lattice.identity())
+        tensor(1.)
     """
 
     def __init__(self, n: int, size: int | Sequence[int], dims: int | None = None) -> None:
@@ -141,7 +152,7 @@ class Lattice:
         return loops.flatten(-1 - self.dims).mean(-1)
 
     def action(self, links: Tensor, beta: float | Tensor) -> Tensor:
-        """Wilson's, `(*batch,)`: −(β / n) Σ Re tr P, with each plaquette once."""
+        """Wilson's action `(*batch,)`: −(β / n) Σ Re tr P, with each plaquette once."""
         return -beta * math.comb(self.dims, 2) * math.prod(self.size) * self.plaquette(links)
 
     def transform(self, links: Tensor, omega: Tensor) -> Tensor:

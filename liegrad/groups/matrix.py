@@ -36,9 +36,22 @@ ADMITTED_DEFECT = 0.03
 
 
 class MatrixGroup(Group):
-    """The connected group that a basis `(dim, n, n)` of a real or complex matrix Lie algebra generates.
+    """A matrix group of your own, from a basis of its Lie algebra.
 
-    Subclasses replace the general methods with closed forms, wherever they know one.
+    Its elements `(*batch, n, n)` are the products of exponentials of that algebra. The methods of `Group` work for any
+    basis, and a subclass can replace them with closed forms.
+
+    Args:
+        basis: real or complex matrices `(dim, n, n)`, which must be independent and closed under the commutator.
+            Coordinates `(*batch, dim)` are along them. The basis is a constant, and gets no gradient.
+        name: what the group is called in messages.
+
+    Examples:
+        >>> from liegrad import MatrixGroup
+        >>> affine = MatrixGroup([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], name="Aff(1)")  # x ↦ a x + b
+        >>> affine.exp(torch.tensor([0.0, 2.0]))
+        tensor([[1., 2.],
+                [0., 1.]])
     """
 
     closed_form: bool = False

@@ -96,7 +96,18 @@ def _check_group(group: object, where: str) -> None:
 
 
 class Product(_Factorwise):
-    """G₁ × G₂ × …. An element is a tuple of elements with one batch shape; coordinates are concatenated."""
+    """Several groups side by side, for a state with several parts.
+
+    An element is a tuple with an element of each group, and all share one batch shape. Coordinates are one tensor
+    `(*batch, dim)`, in which those of the groups follow one another.
+
+    Examples:
+        >>> from liegrad import SO3, Product, Rn
+        >>> group = Product(SO3(), Rn(2))
+        >>> R, x = group.random(8)
+        >>> R.shape, x.shape, group.log((R, x)).shape
+        (torch.Size([8, 3, 3]), torch.Size([8, 2]), torch.Size([8, 5]))
+    """
 
     def __init__(self, *groups: Group) -> None:
         if not groups:
@@ -185,7 +196,17 @@ class Product(_Factorwise):
 
 
 class Power(_Factorwise):
-    """Gⁿ, for many bodies. An element is one tensor `(*batch, n, *G.shape)`; coordinates run body by body."""
+    """n copies of one group, for bodies that interact.
+
+    An element is one tensor `(*batch, n, *group.shape)`. Coordinates are `(*batch, n * group.dim)`, copy after copy.
+
+    Examples:
+        >>> from liegrad import SE3, Power
+        >>> group = Power(SE3(), 5)
+        >>> poses = group.random(8)
+        >>> poses.shape, group.log(poses).shape
+        (torch.Size([8, 5, 4, 4]), torch.Size([8, 30]))
+    """
 
     def __init__(self, group: Group, n: int) -> None:
         _check_group(group, "Power")

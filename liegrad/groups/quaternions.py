@@ -36,7 +36,18 @@ def _shift(order: str) -> int:
 @as_one_call
 @at_own_precision
 def from_quaternion(q: Tensor, *, order: Order) -> Tensor:
-    """Rotations `(*batch, 3, 3)` from quaternions `(*batch, 4)` of any sign and any length but zero."""
+    """Convert quaternions `(*batch, 4)`, in Hamilton's convention, to rotation matrices `(*batch, 3, 3)`.
+
+    Args:
+        q: the quaternions. They may have either sign, and any length but zero.
+        order: "xyzw" if the scalar comes last, as in SciPy and ROS, or "wxyz" if it comes first, as in MuJoCo.
+
+    Examples:
+        >>> from liegrad import SO3, from_quaternion
+        >>> R = from_quaternion(torch.tensor([0.0, 0.0, 1.0, 1.0]), order="xyzw")
+        >>> SO3().log(R)  # a quarter turn about z
+        tensor([0.0000, 0.0000, 1.5708])
+    """
     if q.shape[-1:] != (4,):
         raise ValueError(f"Quaternions must have shape (*batch, 4), got {tuple(q.shape)}.")
     if not (torch.compiler.is_compiling() or exporting()) and (values((q * q).sum(-1)) == 0).any():
@@ -54,7 +65,17 @@ def rotation_of(q: Tensor, *, order: Order) -> Tensor:
 
 @at_own_precision
 def to_quaternion(rotation: Tensor, *, order: Order) -> Tensor:
-    """Unit quaternions `(*batch, 4)` with w ≥ 0 from rotations `(*batch, 3, 3)`."""
+    """Convert rotation matrices `(*batch, 3, 3)` to unit quaternions `(*batch, 4)` with w ≥ 0.
+
+    Args:
+        rotation: the matrices.
+        order: "xyzw" to put the scalar last, or "wxyz" to put it first.
+
+    Examples:
+        >>> from liegrad import to_quaternion
+        >>> to_quaternion(torch.eye(3), order="wxyz")
+        tensor([1., 0., 0., 0.])
+    """
     if rotation.shape[-2:] != (3, 3):
         raise ValueError(f"Rotations must have shape (*batch, 3, 3), got {tuple(rotation.shape)}.")
     outer = (rotation.flatten(-2) @ _TO_OUTER.like(rotation)).unflatten(-1, (4, 4)) + _EYE.like(rotation)  # 4 q qᵀ

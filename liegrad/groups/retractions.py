@@ -12,7 +12,17 @@ from liegrad.groups.sphere import Sphere
 
 @dataclass(frozen=True)
 class Retraction:
-    """τ on one group, with its right-trivialised tangent: τ(u + δ) ≈ exp(dτ_u δ) τ(u)."""
+    """The map τ with which a step moves g to g·τ(u): the exponential or the Cayley map. Make one with `retraction`.
+
+    Call it on coordinates u `(*batch, dim)` to get elements. Its derivative dτ is right-trivialised, which means that
+    τ(u + δ) ≈ exp(dτ_u δ) τ(u).
+
+    Examples:
+        >>> from liegrad.groups import SO3, retraction
+        >>> tau, u = retraction(SO3(), "cayley"), torch.randn(5, 3)
+        >>> tau(u).shape, tau.tangent(u).shape
+        (torch.Size([5, 3, 3]), torch.Size([5, 3, 3]))
+    """
 
     group: Group
     name: str
@@ -22,16 +32,23 @@ class Retraction:
         return self.group.exp(u) if self.name == "exp" else self.group.cayley(u)
 
     def tangent(self, u: Tensor) -> Tensor:
-        """dτ_u `(*batch, dim, dim)`."""
+        """The derivative dτ_u as a matrix `(*batch, dim, dim)`."""
         return self.group.dexp(u) if self.name == "exp" else self.group.dcayley(u)
 
     def tangent_inverse(self, u: Tensor) -> Tensor:
-        """dτ_u⁻¹ `(*batch, dim, dim)`."""
+        """The inverse `(*batch, dim, dim)` of that matrix."""
         return self.group.dexp_inverse(u) if self.name == "exp" else self.group.dcayley_inverse(u)
 
 
 def retraction(group: Group, name: str = "exp") -> Retraction:
-    """The retraction "exp" or "cayley" on `group`."""
+    """The `Retraction` of `group` with the name "exp" or "cayley". Cayley is refused where it would leave the group.
+
+    Examples:
+        >>> from liegrad.groups import SO3, retraction
+        >>> u = torch.randn(5, 3)
+        >>> torch.equal(retraction(SO3(), "exp")(u), SO3().exp(u))
+        True
+    """
     if isinstance(group, Sphere):
         raise TypeError("Sphere() is no group. It is a space for liegrad.density.Flow, which solves on SO3().")
     if isinstance(group, Lattice):

@@ -18,7 +18,16 @@ def _twist_basis(n: int) -> np.ndarray:
 
 
 class SE(Family):
-    """Poses `(*batch, n + 1, n + 1)`. The coordinates are (ω, v): those of SO(n), then n more. `SE(3)` is `SE3()`."""
+    """Poses in n dimensions, as matrices `(*batch, n + 1, n + 1)` of the form `[[R, p], [0, 1]]`. `SE(3)` is `SE3()`.
+
+    The coordinates `(*batch, n (n + 1) / 2)` are those of `SO(n)`, followed by n for the translation.
+
+    Examples:
+        >>> from liegrad import SE, SO
+        >>> pose = SE(2).from_parts(SO(2).exp(torch.tensor([0.3])), torch.tensor([1.0, 2.0]))
+        >>> pose.shape, SE(2).dim
+        (torch.Size([3, 3]), 3)
+    """
 
     def __init__(self, n: int) -> None:
         n = positive_size(n, "SE(n)", least=2)

@@ -15,7 +15,18 @@ def _lower(top: Tensor, corner: Tensor, bottom: Tensor) -> Tensor:
 
 
 class SE3(SE, size=3):
-    """Poses `(*batch, 4, 4)`. The coordinates are a body twist (ω, v)."""
+    """Poses in three-dimensional space, as matrices `(*batch, 4, 4)` of the form `[[R, p], [0, 1]]`.
+
+    The coordinates `(*batch, 6)` are a twist (ω, v): the angular velocity and then the linear one, both in the body
+    frame. The methods are those of `Group` and `SE`.
+
+    Examples:
+        >>> from liegrad import SE3
+        >>> pose = SE3().exp(torch.tensor([0.0, 0.0, 1.0, 1.0, 0.0, 0.0]))  # drive along x while turning left
+        >>> rotation, position = SE3().parts(pose)
+        >>> position
+        tensor([0.8415, 0.4597, 0.0000])
+    """
 
     closed_form = True
 

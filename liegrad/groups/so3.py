@@ -27,7 +27,19 @@ def _cayley_scale(omega: Tensor) -> Tensor:
 
 
 class SO3(SO, size=3):
-    """Rotation matrices `(*batch, 3, 3)`. The coordinates are a rotation vector: hat(ω) x = ω × x."""
+    """Rotations of three-dimensional space, as matrices `(*batch, 3, 3)` that take body coordinates to the world's.
+
+    The coordinates `(*batch, 3)` are a rotation vector, the axis times the angle in radians: hat(ω) x = ω × x.
+    The methods are those of `Group`.
+
+    Examples:
+        >>> from liegrad import SO3
+        >>> R = SO3().exp(torch.tensor([0.0, 0.0, 0.5]))  # half a radian about z
+        >>> R[:, 0]  # where the body's x axis points
+        tensor([0.8776, 0.4794, 0.0000])
+        >>> SO3().distance(R, SO3().identity())
+        tensor(0.5000)
+    """
 
     closed_form = True
 

@@ -12,7 +12,16 @@ from liegrad.groups.transforms import values
 
 
 class Sphere:
-    """Unit vectors `(*batch, 3)`, as the space of a `Flow`. A velocity is a vector `(*batch, 3)` in the same axes."""
+    """Directions, as unit vectors `(*batch, 3)`. A velocity is a vector `(*batch, 3)` in the same axes.
+
+    The sphere is a space for the densities of `Flow`. It is not a group, so `odeint` and `Product` do not take it.
+
+    Examples:
+        >>> from liegrad import Sphere
+        >>> x, y = torch.eye(3)[:2]
+        >>> Sphere().interpolate(x, y, 0.5)
+        tensor([0.7071, 0.7071, 0.0000])
+    """
 
     dim = 2
     shape = (3,)
@@ -37,11 +46,11 @@ class Sphere:
         device: Device = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """Uniform directions."""
+        """Uniformly distributed directions `(*batch, 3)`."""
         return self.project(torch.randn(*batch, 3, dtype=dtype, device=device, generator=generator))
 
     def project(self, x: Tensor) -> Tensor:
-        """The direction of `x`."""
+        """The unit vectors along `x` `(*batch, 3)`."""
         return x / vector_norm(x, dim=-1, keepdim=True)
 
     def defect(self, x: Tensor) -> Tensor:

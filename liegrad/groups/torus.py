@@ -13,6 +13,11 @@ class Torus(Rn):
     """Angles `(*batch, n)` in radians. Any real angle is an element, and the operations return angles in [−π, π].
 
     A solve does not wrap its states, so that they count whole turns. Its field must have the period 2π in each angle.
+
+    Examples:
+        >>> from liegrad import Torus
+        >>> Torus(1).distance(torch.tensor([3.0]), torch.tensor([-3.0]))  # the short way round
+        tensor(0.2832)
     """
 
     def __init__(self, n: int) -> None:

@@ -81,7 +81,16 @@ def rotation_basis(n: int) -> np.ndarray:
 
 
 class SO(_Special):
-    """Rotations `(*batch, n, n)` of Rⁿ. `SO(3)` is `SO3()`."""
+    """Rotations in n dimensions, as matrices `(*batch, n, n)`. `SO(3)` is `SO3()`.
+
+    For any other n, the coordinates `(*batch, n (n − 1) / 2)` are one angle for each plane (i, j) with i < j, which
+    turns the i-th axis towards the j-th.
+
+    Examples:
+        >>> from liegrad import SO
+        >>> SO(4).random(8).shape, SO(4).dim
+        (torch.Size([8, 4, 4]), 6)
+    """
 
     def __init__(self, n: int) -> None:
         n = positive_size(n, "SO(n)", least=2)
@@ -91,7 +100,14 @@ class SO(_Special):
 class SU(_Special):
     """Complex unitary matrices `(*batch, n, n)` with determinant one.
 
-    The basis is −iλₐ/2, with λₐ the generalised Gell-Mann matrices in their usual order (Pauli's for n = 2).
+    The coordinates `(*batch, n² − 1)` are real. Their basis is −iλₐ/2, where λₐ are the generalised Gell-Mann matrices
+    in their usual order (Pauli's for n = 2).
+
+    Examples:
+        >>> from liegrad import SU
+        >>> g = SU(3).exp(torch.randn(5, 8))
+        >>> g.shape, g.dtype
+        (torch.Size([5, 3, 3]), torch.complex64)
     """
 
     def __init__(self, n: int) -> None:

@@ -37,7 +37,7 @@ def solve_type2(
     controls: Tensor | None = None,
     **options: Any,
 ) -> tuple[Element, Tensor]:
-    """The trajectory of `hamiltonian_flow` with g(t[0]) = g0 and μ(t[-1]) = mu1.
+    """Find the trajectory of `hamiltonian_flow` that starts at the position g0 and ends with the momentum mu1.
 
     First derivatives are exact, for g0, mu1 and all that the flow is differentiable in. The problem may have several
     solutions, or none. The one that is returned is the one that Newton's method reaches from `guess`.
@@ -45,12 +45,12 @@ def solve_type2(
     Args:
         h, g0, t, group, controls: as for `hamiltonian_flow`.
         mu1: the body momentum at the last time, `(*batch, group.dim)`.
-        guess: of μ(t[0]). By default mu1.
+        guess: a guess of the first momentum. By default mu1.
         segments: the number of pieces that are shot from starts of their own. Many are needed where nearby
             trajectories part quickly, as in optimal control. By default one is tried, and then up to 16.
         tolerance: for the mismatch in μ relative to its size, and in g between pieces. By default 4e-11 in float64 and
             2e-5 in float32. One more Newton step follows once it is met.
-        max_iterations: of Newton's method.
+        max_iterations: the most steps of Newton's method.
         options: the flow's `order`, `retraction`, `step_size`, `force`, `args`, `left_invariant`,
             `backend` and `stats`.
 
@@ -59,6 +59,14 @@ def solve_type2(
 
     Raises:
         SolverError: if Newton's method does not converge.
+
+    Examples:
+        >>> from liegrad import Rn, solve_type2
+        >>> def falling(x, p):
+        ...     return (p * p / 2 + 10 * x).sum(-1)
+        >>> x, p = solve_type2(falling, torch.zeros(1), torch.zeros(1), [0.0, 0.5], Rn(1))
+        >>> round(p[0].item(), 3)  # the throw that comes to rest after half a second
+        5.0
     """
     g0, mu1 = checked_state(group, g0, mu1, ("g0", "mu1"))
     guess = mu1 if guess is None else checked_state(group, g0, guess, ("g0", "guess"))[1]

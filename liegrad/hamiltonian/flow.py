@@ -61,15 +61,17 @@ def hamiltonian_flow(
     backend: str = "auto",
     stats: SolverStats | None = None,
 ) -> tuple[Element, Tensor]:
-    """Integrate the Lie–Poisson equations ġ = g·hat(ξ), μ̇ = ad*_ξ μ − g* D_g h + force, where ξ = D_μ h.
+    """Integrate the motion that has the energy h(g, μ), where μ is the momentum in the body frame.
+
+        ġ = g·hat(ξ),    μ̇ = ad*_ξ μ − g* D_g h + force,    ξ = D_μ h
 
     Without a force every step is symplectic and conserves the momentum map of each symmetry of h. First derivatives are
     exact, for the start, t, the controls and every tensor that h and the force compute with. The backward is a
     discrete adjoint that stores states only. Other modes of differentiation raise `NotImplementedError`.
 
     Args:
-        h: `h(g, mu, *args) -> (*batch,)`, twice differentiable and each sample's own. It may be non-separable or
-            degenerate. A `MechanicalHamiltonian` takes a faster path to the same result.
+        h: `h(g, mu, *args) -> (*batch,)`, twice differentiable. It must not mix the samples of a batch, and may be
+            non-separable or degenerate. A `MechanicalHamiltonian` takes a faster path to the same result.
         g0: the start, `(*batch, …)` or a tuple for a product. It is projected onto the group, or refused if far off.
         mu0: the body momentum at the start, `(*batch, group.dim)`.
         t: the output times, `(T,)` or `(T, *batch)`. They may decrease or repeat.
@@ -84,7 +86,7 @@ def hamiltonian_flow(
         left_invariant: declares that h does not depend on g. The implicit solves then stay on the dual of the algebra,
             and g is reconstructed from them. A false declaration is an error.
         tolerance: the relative change at which an implicit solve stops. By default that is rounding.
-        max_iterations: of one implicit solve.
+        max_iterations: the most iterations of one implicit solve.
         backend: "eager", "compiled", "fused", or "auto": fused once h has been used enough, if it can be.
         stats: filled with the count of steps, the back end and the reason for it.
 
@@ -93,6 +95,14 @@ def hamiltonian_flow(
 
     Raises:
         SolverError: if an implicit solve does not converge, or the state blows up.
+
+    Examples:
+        >>> from liegrad import SO3, hamiltonian_flow
+        >>> def top(R, mu):
+        ...     return (mu * mu / torch.tensor([1.0, 2.0, 3.0])).sum(-1) / 2 + R[..., 2, 2]
+        >>> R, mu = hamiltonian_flow(top, SO3().random(8), torch.randn(8, 3), [0.0, 0.1, 0.2], SO3())
+        >>> R.shape, mu.shape
+        (torch.Size([3, 8, 3, 3]), torch.Size([3, 8, 3]))
     """
     tau = groups.retraction(group, retraction)
     composition.shares(order)
@@ -126,13 +136,21 @@ def hamiltonian_flow(
 def reduced_flow(
     h: Callable[..., Tensor], mu0: Tensor, t: Tensor | Sequence[float], group: Group, **options: Any
 ) -> tuple[Element, Tensor]:
-    """Integrate μ̇ = ad*_ξ μ, ξ = Dh(μ), for a reduced Hamiltonian `h(mu, *args) -> (*batch,)`.
+    """Integrate the motion under an energy `h(mu, *args) -> (*batch,)` that does not depend on g, as a free body's.
 
-    The options are those of `hamiltonian_flow`.
+    The momentum then evolves alone, by μ̇ = ad*_ξ μ with ξ = Dh(μ), from `mu0` `(*batch, group.dim)`. The other
+    arguments are those of `hamiltonian_flow`.
 
     Returns:
         The motion k `(T, *batch, …)` from the identity, and μ `(T, *batch, group.dim)`. From any start g0 the
         reconstructed trajectory is `group.compose(g0, k)`.
+
+    Examples:
+        >>> from liegrad import SO3
+        >>> from liegrad.hamiltonian import reduced_flow
+        >>> motion, mu = reduced_flow(lambda mu: mu.square().sum(-1) / 2, torch.randn(8, 3), [0.0, 0.1], SO3())
+        >>> SO3().compose(SO3().random(8), motion).shape
+        torch.Size([2, 8, 3, 3])
     """
     if not isinstance(mu0, Tensor) or not mu0.is_floating_point():
         raise TypeError("mu0 must be a floating-point tensor (*batch, group.dim). The order is h, mu0, t, group.")

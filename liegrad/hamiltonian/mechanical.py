@@ -20,6 +20,12 @@ class MechanicalHamiltonian(nn.Module):
         inertia: M, as principal moments `(dim,)` or as symmetric positive-definite matrices `(*batch, dim, dim)`.
             It may be a parameter, or a function or module without arguments that computes M from parameters.
         potential: `V(g) -> (*batch,)`, followed by whatever h is given after μ. None for a free body.
+
+    Examples:
+        >>> from liegrad.hamiltonian import MechanicalHamiltonian
+        >>> top = MechanicalHamiltonian(torch.tensor([1.0, 2.0, 4.0]), potential=lambda R: 1.5 * R[..., 2, 2])
+        >>> top(torch.eye(3), torch.tensor([0.0, 0.0, 2.0]))
+        tensor(2.)
     """
 
     inertia: Any
