@@ -17,6 +17,14 @@ class MissingColumnError(DataError):
     """An option names a column that the file lacks. Within a folder, a file beside it may have the column."""
 
 
+class NoClockError(DataError):
+    """A table has orientations but no times. It may be one of independent points."""
+
+
+class NoPointsError(DataError):
+    """A file is no table of angles, directions or rotations, or an option is one for recordings alone."""
+
+
 class NoPosesError(DataError):
     """A file holds no poses at all. Within a folder it is skipped, where any other fault stops the read."""
 

@@ -77,7 +77,8 @@ def test_a_comment_that_contradicts_the_layout_is_not_ignored(tmp_path):
     path = save(tmp_path / "a.txt", ["# quaternions are w x y z", *rows(SECONDS, POSITION, WXYZ, sep=" ")])
     assert_refused(path, "quaternion_order")
     assert_flight(read(path, quaternion_order="wxyz"))
-    assert_refused(save(path, ["# t x y z qr qi qj qk", *rows(SECONDS, POSITION, WXYZ, sep=" ")]), "no orientation")
+    assert_flight(read(save(path, ["# t x y z qr qi qj qk", *rows(SECONDS, POSITION, WXYZ, sep=" ")])))
+    assert_refused(save(path, ["# t x y z qa qb qc qd", *rows(SECONDS, POSITION, WXYZ, sep=" ")]), "no orientation")
 
 
 def test_other_files_without_a_header_take_names(tmp_path):

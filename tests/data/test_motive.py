@@ -48,8 +48,9 @@ def test_one_of_several_bodies_is_chosen_by_name(tmp_path):
     assert_flight(read(path, columns={"quaternion": ["cf2 Rotation ?"]}))
 
 
-def test_euler_angles_are_in_degrees_and_need_their_convention(tmp_path):
-    angles = ("cf", "Rotation", "XYZ", ROTATION.as_euler("XYZ", degrees=True))
-    path = export(tmp_path / "a.csv", angles, body("cf")[1], rotation="XYZ")
-    assert_refused(path, "Set euler")
-    assert_flight(read(path, euler="XYZ"))
+@pytest.mark.parametrize("order", ["XYZ", "YXZ", "ZYX"])
+def test_euler_angles_are_in_degrees_and_turn_in_the_stated_order(tmp_path, order):
+    by_axis = ROTATION.as_euler(order, degrees=True)[:, [order.index(axis) for axis in "XYZ"]]
+    blocks = ("cf", "Rotation", "XYZ", by_axis), body("cf")[1]
+    assert_flight(read(export(tmp_path / "a.csv", *blocks, rotation=order)))
+    assert_flight(read(export(tmp_path / "a.csv", *blocks, rotation="XZY"), euler=order))

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from liegrad.data.errors import DataError, NoPosesError
 from liegrad.data.files.names import RATE, TIME, parse_name
+from liegrad.data.files.report import listing
+from liegrad.data.files.summaries import summary_rows
 from liegrad.data.files.table import Floats, Mask, Table
 
 Arrays = dict[str, NDArray[Any]]
@@ -56,6 +58,11 @@ class ArrayTable(Table):
                 self._columns += list(array.reshape(rows, -1).T)
         if left_out:
             self.advice = f" Arrays left out, as unread or of another length: {', '.join(left_out)}."
+            self.note("other arrays", listing(left_out, 60))
+        labels = [self.texts(k) for k, values in enumerate(self._columns) if values.dtype.kind in "OSU"]
+        totals = {label for cells in labels for label in set(cells) if "total" in label[:40].lower()}
+        suspects = (row for cells in labels if totals for row, cell in enumerate(cells) if cell in totals)
+        self.faults = summary_rows(rows, lambda row: [cells[row] for cells in labels], suspects)
 
     def load(self, numbers: Collection[int], texts: Collection[int]) -> None:
         """The arrays are in memory already."""
@@ -71,24 +78,35 @@ class ArrayTable(Table):
 
     def texts(self, column: int) -> list[str]:
         values = self._columns[column]
-        if values.dtype.kind in "OS":
-            cells = values.tolist()
-            return [cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell or "") for cell in cells]
+        if values.dtype.kind in "OS":  # equal cells share their text, as they do in the file
+            texts: dict[int, str] = {}
+            return [texts.get(id(cell)) or texts.setdefault(id(cell), _text(cell)) for cell in values.tolist()]
         return list(map(str, values.tolist() if values.dtype.kind in "fiu" else values.astype(str)))
 
 
-def grouped_tables(path: Path, arrays: Arrays, format: str, description: str) -> dict[str, Table]:
-    """A table for each group that has a clock of its own, if there are several, and otherwise one of everything."""
+def grouped_tables(
+    path: Path, arrays: Arrays, format: str, description: str, unread: Mapping[str, str], ignored: Sequence[str] = ()
+) -> dict[str, Table]:
+    """A table for each group that has a clock of its own, if there are several, and otherwise one of everything.
+
+    Args:
+        unread: as for an `ArrayTable`.
+        ignored: what the file states, and is not used.
+    """
     arrays = {key: _time_first(array) for key, array in arrays.items()}
     clocks = {key.rpartition("/")[0] for key, array in arrays.items() if _is_clock(key, array)}
-    if len(clocks) < 2:
-        return {"": ArrayTable(path, _without_common_groups(arrays), format, description)}
-    groups: dict[str, Arrays] = {group: {} for group in sorted(clocks)}
-    for key, array in arrays.items():
-        owners = [group for group in groups if key.startswith(f"{group}/") or not group]
-        if owners:
-            groups[owners[-1]][key.removeprefix(f"{owners[-1]}/")] = array
-    return {group: ArrayTable(path, own, format, description) for group, own in groups.items()}
+    groups: dict[str, Arrays] = {"": _without_common_groups(arrays)}
+    if len(clocks) > 1:
+        groups = {group: {} for group in sorted(clocks)}
+        for key, array in arrays.items():
+            if owners := [group for group in groups if key.startswith(f"{group}/") or not group]:
+                groups[owners[-1]][key.removeprefix(f"{owners[-1]}/")] = array
+            else:
+                unread = {**unread, key: "in no group that has times"}
+    tables: dict[str, Table] = {key: ArrayTable(path, own, format, description, unread) for key, own in groups.items()}
+    for table in tables.values():
+        table.note("not used", listing(ignored, 40))
+    return tables
 
 
 def clock_of(arrays: Arrays) -> str | None:
@@ -100,6 +118,10 @@ def clock_of(arrays: Arrays) -> str | None:
 def is_motion(key: str) -> bool:
     """Whether an array of this name is part of a pose or a velocity."""
     return bool(re.fullmatch(r"(pos|rot|quat|orientation|translation|(angular)?vel|euler).*|[pqr]", _leaf(key)))
+
+
+def _text(cell: object) -> str:
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else "" if cell is None else str(cell)
 
 
 def _leaf(key: str) -> str:
@@ -154,7 +176,8 @@ def _column_names(key: str, shape: tuple[int, ...]) -> list[str]:
     if size == 1:
         return [key]
     name = parse_name(key)
-    stem, unit = ("_".join(name.words), f" [{name.unit}]") if name.unit else (key, "")
+    unit = name.unit or name.remark
+    stem, unit = ("_".join(name.words), f" [{unit}]") if unit else (key, "")
     if shape == (4,) and (order := re.fullmatch(r"(.*?)_?(xyzw|wxyz)", stem)):
         return [f"{order[1] or 'q'}_{axis}" for axis in order[2]]
     if shape == (3,) and "euler" not in name.key:

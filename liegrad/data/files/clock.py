@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from liegrad.data.errors import DataError, MissingFileError
-from liegrad.data.files.names import parse_name
+from liegrad.data.errors import DataError, MissingFileError, NoClockError
+from liegrad.data.files.names import parse_name, time_columns
 from liegrad.data.files.options import Options
 from liegrad.data.files.roles import Roles
 from liegrad.data.files.table import Clock, Floats, Indices, Mask, Table
 from liegrad.data.files.text.cells import is_missing, plain_number
 from liegrad.data.files.text.table import TextTable, read_column
-from liegrad.data.files.units import SECONDS
+from liegrad.data.files.units import SECONDS, unit_of
 
 _UNIX_TIMES = (6e8, 4.2e9)  # 1989 to 2103
 _LATEST = 9.2e9  # seconds that fit into int64 nanoseconds
@@ -72,7 +72,9 @@ def _times_file(table: Table, roles: Roles, options: Options) -> Path:
     fix = "Set times to a file with one stamp a line, or rate to the samples a second."
     if roles.format == "kitti":
         raise DataError(f"{table.path}: KITTI poses have no time stamps, and no times.txt was found. {fix}")
-    raise DataError(
+    if len(clocks := time_columns(table.names)) > 1 and "time" not in options.columns:
+        raise DataError(f"{table.path}: each of {table.labels(clocks)} could be the time. Choose one in columns.time.")
+    raise NoClockError(
         f"{table.path}: found no time among the columns {table.labels(range(len(table.names)))}. "
         f"Name it in columns.time. Or: {fix[0].lower()}{fix[1:]}"
     )
@@ -88,10 +90,11 @@ def _stamps(table: Table, column: int, ids: Indices, format: str, options: Optio
     unit = options.time_unit or _unit(table, column, values, ids, format)
     numerator, denominator = SECONDS[unit].as_integer_ratio()
     seconds = np.where(known, values, 0) * numerator / denominator
+    if len(beyond := np.flatnonzero(np.abs(seconds) > _LATEST)) > max(1, len(cells) / 100):
+        raise table.error(beyond[0], f"the stamp {cells[beyond[0]]} is too large to be in {unit}. Set time_unit.")
+    table.faults |= {row: f"the stamp {cells[row]} is damaged" for row in beyond.tolist()}
+    seconds[beyond], known[beyond] = 0, False
     largest = np.abs(seconds).max()
-    if largest > _LATEST:
-        row = np.abs(seconds).argmax()
-        raise table.error(row, f"the stamp {cells[row]} is too large to be in {unit}. Set time_unit.")
     if largest < _FLOAT_SUFFICES:
         guessed = not (options.time_unit or parse_name(name).unit) and format not in ("tum", "kitti", "euroc")
         counts = guessed and largest > 0 and bool((seconds % 1 == 0).all())
@@ -119,7 +122,7 @@ def _unit(table: Table, column: int, values: Floats, ids: Indices, format: str) 
     """The unit that the header or the format states, or that the size of the stamps leaves no doubt about."""
     rows = np.flatnonzero(np.isfinite(values))
     steps = np.diff(values[rows[np.argsort(ids[rows], kind="stable")]])
-    stated = parse_name(table.names[column]).unit
+    stated = parse_name(table.names[column]).unit or unit_of(table.names[column])
     stated = stated if stated in SECONDS else "s" if table.names[column].lower().startswith("sec") else None
     if not len(rows):
         return "s"

@@ -18,7 +18,7 @@ _WISHES = re.compile("target|setpoint|goal|cmd|command|ref|desired|bias")
 
 
 def as_stream(table: Table, options: Options) -> Stream:
-    """A table with a clock among its columns. Rows that have no stamp are left out."""
+    """A table with a clock among its columns."""
 
     def fetch(numbers: list[int], texts: list[int]) -> Samples:
         own = options.completed(table.stated)
@@ -32,8 +32,11 @@ def as_stream(table: Table, options: Options) -> Stream:
         clock = read_clock(table, roles, np.zeros(len(table), dtype=np.int64), own)
         values = {column: table.numbers(column) for column in numbers}
         values |= {column: np.array(table.texts(column), dtype=object) for column in texts if column not in values}
-        rows = np.flatnonzero(clock.known & ~np.isin(np.arange(len(table)), list(table.faults)))
-        return Samples(clock.nanoseconds(rows), {k: value[rows] for k, value in values.items()}, table.lines[rows])
+        stamps = np.zeros(len(table), dtype=np.int64)
+        stamps[clock.known] = clock.nanoseconds(clock.known)
+        faults = dict.fromkeys(np.flatnonzero(~clock.known).tolist(), "no time stamp") | table.faults
+        doubts = [f"{table.path.name}: {clock.doubt}"] if clock.doubt else []
+        return Samples(stamps, values, table.lines, clock.description, faults, doubts=doubts)
 
     return Stream(table.names, fetch)
 
@@ -45,10 +48,12 @@ def with_companions(poses: Table, others: Mapping[str, Table], options: Options)
     timed = partial(as_stream, options=Options(time_unit=options.time_unit, date_format=options.date_format))
     streams = {"": as_stream(poses, options)} | {name: timed(table) for name, table in others.items()}
     table = StreamTable(poses.path, streams, poses.format or "csv", poses.description, poses.place)
-    table.arrays, table.doubts = dict(poses.arrays), poses.doubts
+    table.arrays, table.doubts, table.notes = dict(poses.arrays), list(poses.doubts), dict(poses.notes)
     table.stated = {key: value for key, value in poses.stated.items() if key != "rate"}
     table.bodies = {name: {k: v for k, v in own.items() if k != "frame"} for name, own in poses.bodies.items()}
     for name, other in others.items():
+        for heading, text in other.notes.items():
+            table.note(heading, f"{name}: {text}")
         for key, columns in other.arrays.items():
             table.arrays[f"{name}/{key}"] = table.columns_of(name, *(other.names[column] for column in columns))
     for role in VECTORS:  # a bare x, y, z in another file may be anything, so its name has to say what it holds

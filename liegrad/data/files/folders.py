@@ -2,19 +2,20 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from liegrad.data.errors import DataError
 
 _PLAIN = (".csv", ".tsv", ".txt", ".npz", ".tum", ".kitti", ".dat")
-SUFFIXES = (*_PLAIN, ".bag", ".mcap", ".db3", ".ulg", ".mat", ".h5", ".hdf5", ".parquet", ".xlsx")
+SUFFIXES = (*_PLAIN, ".bag", ".mcap", ".db3", ".ulg", ".mat", ".h5", ".hdf5", ".nc", ".parquet", ".xlsx")
 # Notes, and what the TUM, KITTI and EuRoC downloads keep beside their poses.
 _COMPANIONS = re.compile(
     r"((readme|licen[cs]e|copying|notice|changelog|citation|requirements).*|calib(_.*)?|(.*_)?times|timestamps"
     r"|rgb|depth|accelerometer|associations?)\.txt",
     re.IGNORECASE,
 )
+_HIDDEN = (".", "__", "~$")
 _EUROC_TRUTH = ("state_groundtruth_estimate0", "mocap0", "vicon0")  # in order of preference
 
 
@@ -34,6 +35,21 @@ def data_files(folder: Path, pattern: str | None) -> list[Path]:
         wanted = f"match pattern={pattern!r}" if pattern else f"end in {', '.join(SUFFIXES)}. Set pattern for others"
         raise DataError(f"{folder}: no data files in this folder {wanted}.")
     return sorted(files, key=lambda path: (re.sub(r"\d+", lambda match: match[0].zfill(20), str(path)), path))
+
+
+def passed_over(folder: Path, opened: Collection[Path]) -> list[str]:
+    """The other files in a folder, at any depth, relative to it. Many with one suffix in one folder are counted."""
+    found, known = [], set(opened)
+    for place, folders, names in os.walk(folder):
+        folders[:] = sorted(name for name in folders if not name.startswith(_HIDDEN) and Path(place, name) not in known)
+        by_suffix: dict[str, list[str]] = {}
+        for name in sorted(names):
+            if not name.startswith(_HIDDEN) and Path(place, name) not in known:
+                by_suffix.setdefault(os.path.splitext(name)[1], []).append(name)
+        for suffix, own in by_suffix.items():
+            shown = own if len(own) <= 3 else [f"*{suffix} ({len(own)})"]
+            found += [Path(place, name).relative_to(folder).as_posix() for name in shown]
+    return found
 
 
 def is_bag(path: Path) -> bool:
@@ -68,7 +84,7 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
     if folder.resolve() in seen:  # a link back to a folder above
         return
     seen.add(folder.resolve())
-    entries = {path.name: path for path in sorted(folder.iterdir()) if not path.name.startswith((".", "__", "~$"))}
+    entries = {path.name: path for path in sorted(folder.iterdir()) if not path.name.startswith(_HIDDEN)}
     # The sensors of one EuRoC or TUM-VI sequence all saw the same motion, so only its best ground truth is read.
     best = next((entries[name] for name in ("mav0", *_EUROC_TRUTH) if name in entries and entries[name].is_dir()), None)
     # A bag or a workbook that has its export beside it would be the same recording twice.

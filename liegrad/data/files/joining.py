@@ -5,7 +5,7 @@ rate of its last two samples. Everything else is held at its last value.
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -22,6 +22,22 @@ _SLOWER = 0.8
 _LATE = 10**9  # nanoseconds by which a sample may come out of order
 
 
+@dataclass
+class Taken:
+    """Columns that were brought from their own rows to the poses'.
+
+    Attributes:
+        own: the rows of the original table in which they have values.
+        latest: for each joined row, the one of those that it took, or -1.
+        rate: their samples a second.
+    """
+
+    columns: list[int]
+    own: Indices
+    latest: Indices
+    rate: float
+
+
 class JoinedTable(Table):
     """Some rows of a table, with the latest value of each column.
 
@@ -30,12 +46,17 @@ class JoinedTable(Table):
         stale: (rows,) true where the latest value of a part of the state is from before a gap.
         stamps: the clock of these rows.
         rows: which of the original's they are.
+        taken: what came from other rows.
     """
 
     def __init__(self, table: Table, clock: Clock, rows: Indices) -> None:
         super().__init__(table.path, table.names, table.lines[rows], table.named, table.description)
         self.arrays, self.place, self.rows = table.arrays, table.place, rows
-        self.faults = {int(k): table.faults[int(rows[k])] for k in np.flatnonzero(np.isin(rows, list(table.faults)))}
+        self.format, self.taken = table.format, list[Taken]()
+        self.faults, self.omitted = (
+            {k: reasons[int(rows[k])] for k in np.flatnonzero(np.isin(rows, list(reasons))).tolist()}
+            for reasons in (table.faults, table.omitted)
+        )
         self.stamps = replace(clock, ticks=clock.ticks[rows], known=clock.known[rows])
         self.early = np.zeros(len(rows), dtype=bool)
         self.stale = np.zeros(len(rows), dtype=bool)
@@ -61,8 +82,8 @@ class JoinedTable(Table):
         rows, share = self._before[role]
         return np.stack([self._table.numbers(column)[rows] for column in columns], axis=1), share
 
-    def take(self, role: str, columns: list[int], own: Indices, clock: Clock, ids: Indices) -> None:
-        """Give these columns their latest values among the rows ``own``."""
+    def take(self, role: str, columns: list[int], own: Indices, clock: Clock, ids: Indices, resets: list[int]) -> None:
+        """Give these columns their latest values among the rows ``own``. The columns ``resets`` count jumps."""
         stamps = np.zeros(len(clock.known), dtype=np.int64)
         stamps[clock.known] = clock.nanoseconds(clock.known)
         latest, before = np.full(len(self), -1), np.full(len(self), -1)
@@ -76,6 +97,7 @@ class JoinedTable(Table):
                     "Split the recording here.",
                 )
             rows = rows[np.argsort(stamps[rows], kind="stable")]
+            rows = rows[np.append(np.diff(stamps[rows]) > 0, True)]  # of equal stamps, the last
             place = np.searchsorted(stamps[rows], stamps[self.rows[wanted]], side="right") - 1
             latest[wanted], before[wanted] = np.where(place < 0, -1, rows[place]), rows[np.maximum(place - 1, 0)]
         now = stamps[self.rows]
@@ -86,11 +108,16 @@ class JoinedTable(Table):
             )
         self.early |= (latest < 0) & self.stamps.known
         age, step = (now - stamps[latest]) / 1e9, (stamps[latest] - stamps[before]) / 1e9
+        steps = np.abs(np.diff(stamps[own]))
+        usual = float(np.median(steps[steps > 0])) / 1e9 if steps.any() else 0.0
+        self.taken.append(Taken(columns, own, latest, usual and 1 / usual))
         if role != "held":  # a measurement gets old, where a command stands until the next
-            limit = longest_step(np.median(np.abs(np.diff(stamps[own]))) / 1e9 if len(own) > 1 else 0.0)
+            limit = longest_step(usual)
             self.stale |= (latest >= 0) & (age > limit)
             if role in ("orientation", "position"):
                 steady = (step > 0) & (step <= limit)
+                for counts in map(self._table.numbers, resets):  # a jump is no rate to go on at
+                    steady &= ~(np.abs(counts[latest] - counts[before]) > 0)
                 self.early |= (before == latest) & (age > 0)
                 share = np.where(steady, age / np.where(steady, step, 1), 0)
                 self._before[role] = np.where(steady, before, latest), np.where(share <= 4.5, share, 0)
@@ -122,13 +149,13 @@ def join(table: Table, roles: Roles, clock: Clock, ids: Indices, others: Mapping
         return None
     lead = turning
     if "position" in roles.columns and apart[1] and _rate(clock, filled[1]) < _SLOWER * _rate(clock, turning):
-        lead = filled[1]
-        apart = [not own[lead].all() for own in filled]
-    unreadable = np.isin(np.arange(len(table)), list(table.faults))
-    joined = JoinedTable(table, clock, np.flatnonzero(lead | unreadable))
+        lead = filled[1] if streams[1] is None else streams[1]
+        apart = [not (own if rows is None else rows)[lead].all() for own, rows in zip(filled, streams, strict=True)]
+    unreadable = np.isin(np.arange(len(table)), list(table.faults))  # without streams, these may be the poses'
+    joined = JoinedTable(table, clock, np.flatnonzero(lead | (unreadable & (streams[0] is None))))
     for (role, columns), own, separate in zip(groups, filled, apart, strict=True):
-        if separate and (own & clock.known).any():
-            joined.take(role, columns, np.flatnonzero(own & clock.known), clock, ids)
+        if separate and len(rows := np.flatnonzero(own & clock.known & ~unreadable)):
+            joined.take(role, columns, rows, clock, ids, roles.columns.get("resets", []))
     return joined
 
 

@@ -23,7 +23,7 @@ LITERAL_OPTIONS = ("where", "times", "pattern", "date_format", "delimiter", "dec
 _CHOICES = {
     "format": (
         *("tum", "euroc", "kitti", "csv", "motive", "qualisys", "vicon", "xsens"),
-        *("npz", "mat", "hdf5", "parquet", "xlsx", "ros", "ulog"),
+        *("npz", "mat", "hdf5", "netcdf", "parquet", "xlsx", "ros", "ulog"),
     ),
     "up": ("+x", "-x", "+y", "-y", "+z", "-z"),
     "jumps": ("cut", "keep"),

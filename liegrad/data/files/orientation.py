@@ -7,23 +7,15 @@ import torch
 from torch import Tensor
 
 from liegrad.data.errors import DataError
-from liegrad.data.files.names import Name, parse_name
+from liegrad.data.files.names import TURNS, axis_of, parse_name
 from liegrad.data.files.options import Options
 from liegrad.data.files.table import Floats, Indices, Mask, Table
+from liegrad.data.files.units import FACTORS
 from liegrad.groups import SO3, from_quaternion
 
 _TOLERANCE = 0.05  # admits numbers rounded to two decimals
 _CHUNK = 8192  # keeps the intermediate results in cache
-_AXES = {"roll": "x", "pitch": "y", "yaw": "z"}
 _YAW_ABOUT_Y = ("YXZ", "YZX", "zxy", "xzy")
-
-
-def _axis(name: Name) -> str:
-    """The axis, or the part of a quaternion, that a column is named for."""
-    spelled = [axis for word, axis in _AXES.items() if name.key.endswith(word)]
-    if not spelled and not name.key.endswith((*"xyzw0123456789",)):
-        spelled = [word for word in name.words if word in ("x", "y", "z", "w")]
-    return spelled[-1] if spelled else name.key[-1:]
 
 
 class Orientation:
@@ -39,10 +31,10 @@ class Orientation:
         self._labels = table.labels(columns)
         names = [parse_name(table.names[column]) for column in columns]
         self._unit_stated = bool(options.angle_unit or role in options.scale) or all(
-            name.unit in ("rad", "mrad", "deg") or table.names[column] in options.scale
+            name.unit in FACTORS["euler"] or table.names[column] in options.scale
             for name, column in zip(names, columns, strict=True)
         )
-        ends = "".join(map(_axis, names))
+        ends = "".join(map(axis_of, names))
         self.doubts: list[str] = []
         convention = ""
         if role == "quaternion":
@@ -51,7 +43,7 @@ class Orientation:
             self._sequence = convention = self._euler_sequence(options.euler)
             by_axis = sorted(ends) == sorted(convention.lower()) == ["x", "y", "z"]
             # Where yaw is about y, as in Unity, the three words no longer tell the axes, but still tell the order.
-            if by_axis and all(name.key.endswith(tuple(_AXES)) for name in names) and convention in _YAW_ABOUT_Y:
+            if by_axis and all(name.key.endswith(tuple(TURNS)) for name in names) and convention in _YAW_ABOUT_Y:
                 turns = "zyx" if convention.isupper() else "xyz"
                 if "euler" in options.columns:
                     by_axis = ends != turns

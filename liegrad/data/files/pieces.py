@@ -9,6 +9,8 @@ import pandas as pd
 from liegrad.data.files.report import Event
 from liegrad.data.files.table import Clock, Floats, Indices, Mask, Table
 
+_LATEST_COPY = 16  # rows by which the second copy of a sample may follow the first
+
 
 @dataclass
 class Pieces:
@@ -43,6 +45,24 @@ class Pieces:
 def longest_step(usual: Any) -> Any:
     """The longest step in seconds that is no gap, among steps of this median."""
     return np.clip(0.055, 4.5 * usual, 20.5 * usual)
+
+
+class StalledClockError(Exception):
+    """Most stamps repeat the one before. Its arguments are the first such row, and their share in words."""
+
+
+def repeated_samples(clock: Clock, usable: Mask, ids: Indices, values: list[Floats]) -> Indices:
+    """The rows that have the stamp and all the values of an earlier one, as when a message was recorded twice."""
+    rows = np.flatnonzero(usable)
+    rows = rows[np.argsort(ids[rows], kind="stable")]
+    ticks, again = clock.ticks[rows], np.zeros(len(rows), dtype=bool)
+    # A clock that starts from zero may do so again, in a new episode with the same first state.
+    for lag in range(1, _LATEST_COPY + 1 if ticks.dtype.kind == "i" else 2):
+        same = np.flatnonzero(ticks[lag:] == ticks[:-lag])
+        for part in (ids[:, None], *values):
+            same = same[(part[rows[same + lag]] == part[rows[same]]).all(axis=1)]
+        again[same + lag] = True
+    return rows[again]
 
 
 def cut(table: Table, clock: Clock, usable: Mask, breaks: Mask, ids: Indices, max_gap: float | None) -> Pieces:
@@ -86,8 +106,4 @@ def _check_progress(table: Table, rows: Indices, steps: Floats, joined: Mask) ->
     share = f"time fails to increase in {stalled} of {joined.sum()} steps."
     if jumps.sum() > repeats.sum():
         raise table.error(rows[jumps.argmax() + 1], f"time runs backwards here; {share} Sort the rows, oldest first.")
-    raise table.error(
-        rows[repeats.argmax() + 1],
-        f"the time stamp repeats here; {share} If the stamps lost digits, as in a spreadsheet, export them again or "
-        "set rate. If the rows are of several bodies, name the column that tells them apart in columns.trajectory.",
-    )
+    raise StalledClockError(int(rows[repeats.argmax() + 1]), share)

@@ -6,14 +6,22 @@ import hashlib
 import os
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from liegrad.data.errors import DataError, DataWarning, MissingColumnError, MissingFileError, NoPosesError
+from liegrad.data.errors import (
+    DataError,
+    DataWarning,
+    MissingColumnError,
+    MissingFileError,
+    NoClockError,
+    NoPointsError,
+    NoPosesError,
+)
 from liegrad.data.files.checks.rest import check_rest
-from liegrad.data.files.folders import beside, data_files, is_bag
+from liegrad.data.files.folders import beside, data_files, is_bag, passed_over
 from liegrad.data.files.options import parse_options, suggestion
 from liegrad.data.files.report import Event, FileReport, Report
 from liegrad.data.splits import DEFAULT_FRACTION, split
@@ -68,11 +76,64 @@ def read(path: str | os.PathLike[str], **options: Any) -> list[Trajectory]:
     return report.trajectories
 
 
-def inspect(path: str | os.PathLike[str], **options: Any) -> Report:
-    """As `read`, but return a report, with the trajectories in it, and give no warnings. Print it for a summary."""
-    report = _report(path, options)
-    report.held_out = check_rest(_default_sets(report.trajectories))
+def inspect(path: str | os.PathLike[str], *, kind: str | None = None, **options: Any) -> Report:
+    """As `read`, but return a report, with the trajectories in it, and give no warnings. Print it for a summary.
+
+    The report accounts for every row and column. A table of angles, directions or rotations that is no recording is
+    reported as ``experiment=density`` reads it, with its points in `FileReport.samples`.
+
+    Args:
+        kind: "angles", "directions" or "rotations", to read the table as such points in any case.
+    """
+    columns = options.get("columns")
+    if kind or (isinstance(columns, Mapping) and columns.keys() & {"angles", "lat_lon", "direction"}):
+        return _points(_existing(path), kind, options)
+    try:
+        report = _report(path, options)
+    except (NoPosesError, NoClockError) as error:
+        report = _points_instead(_existing(path), options, error)
+    else:
+        report.held_out = check_rest(_default_sets(report.trajectories))
+    if (root := _existing(path)).is_dir() and not is_bag(root):
+        report.passed_over = passed_over(root, _opened(report))
     return report
+
+
+def _points(root: Path, kind: str | None, options: dict[str, Any]) -> Report:
+    from liegrad.data.files.points.reader import sample_reports  # loads pandas
+
+    return Report(sample_reports(root, kind, options))
+
+
+def _points_instead(root: Path, options: dict[str, Any], error: DataError) -> Report:
+    """The report of a table that is no recording, for the reason ``error``. That is raised if it has no points."""
+    from liegrad.data.files.points.reader import NOT_UNIT
+
+    try:
+        report = _points(root, None, options)
+    except (NoPointsError, NoPosesError):
+        raise error from None
+    except DataError as other:
+        raise type(error)(f"{error}\nAs a table of points for experiment=density, it fails too: {other}") from None
+    if any(event.message == NOT_UNIT for file in report.files for event in file.events):  # positions alone
+        raise error
+    cause = "times (set rate or columns.time)" if isinstance(error, NoClockError) else "orientation (set columns)"
+    for file in report.files:
+        file.recognised = {"read as": f"points for experiment=density. It is no recording, as it has no {cause}"} | (
+            file.recognised
+        )
+    return report
+
+
+def _opened(report: Report) -> list[Path]:
+    from liegrad.data.files.formats.ulog import exported_topics
+
+    files = [path for file in report.files for path in (file.path, *file.joined, *exported_topics(file.path).values())]
+    return [
+        *files,
+        *report.skipped,
+        *(Path(file.recognised.get("time", "").rpartition(" (")[0]) for file in report.files),
+    ]
 
 
 def _default_sets(trajectories: list[Trajectory]) -> dict[str, list[Trajectory]]:
@@ -110,7 +171,7 @@ def _report(path: str | os.PathLike[str], given: dict[str, Any]) -> Report:
             if len(report.files) > 1:
                 _join_copies(report.files)
             return report
-    raise DataError(f"{root}: no file in this folder holds poses. {next(iter(report.skipped.values()), '')}".strip())
+    raise NoPosesError(f"{root}: no file in this folder holds poses. {next(iter(report.skipped.values()), '')}".strip())
 
 
 def _folder(

@@ -11,27 +11,36 @@ import torch
 from torch import Tensor
 
 from liegrad.data.errors import DataError
-from liegrad.data.files import velocities
+from liegrad.data.files import account, velocities
 from liegrad.data.files.checks import plausibility
 from liegrad.data.files.checks.rates import check_rates
 from liegrad.data.files.checks.tracking import check_tracking
+from liegrad.data.files.checks.weaving import check_weaving
 from liegrad.data.files.clock import read_clock
 from liegrad.data.files.joining import JoinedTable, join, turned_on
-from liegrad.data.files.losses import Losses
+from liegrad.data.files.losses import TWICE, Losses
 from liegrad.data.files.names import parse_name
 from liegrad.data.files.options import VECTORS, Options
 from liegrad.data.files.orientation import Orientation
-from liegrad.data.files.pieces import Pieces, cut
-from liegrad.data.files.report import Event, FileReport, listing
+from liegrad.data.files.pieces import Pieces, StalledClockError, cut, repeated_samples
+from liegrad.data.files.report import Event, FileReport
 from liegrad.data.files.roles import GYROSCOPE, assign_roles
 from liegrad.data.files.row_filter import RowFilter
+from liegrad.data.files.sources import how_to_part
 from liegrad.data.files.table import Floats, Indices, Mask, Table
 from liegrad.data.files.text.cells import unescaped
 from liegrad.data.files.text.table import TextTable
-from liegrad.data.files.units import FACTORS
+from liegrad.data.files.units import FACTORS, SI
 from liegrad.data.trajectory import Trajectory
 
 _FRAMES = {"angular_velocity": "body", "velocity": "world"}  # of a Trajectory, and of a file unless it is stated
+_HELPERS = {  # the roles that are no part of a sample
+    "trajectory": "trajectory id",
+    "body": "body name",
+    "world": "world's name",
+    "residual": "lost if negative",
+    "resets": "reset counters",
+}
 
 
 class Recording:
@@ -46,6 +55,7 @@ class Recording:
         self, table: Table, options: Options, body: Mapping[str, list[int]], label: str | None, gyroscope: bool
     ) -> None:
         self.table, self.label, self.options = table, label, options.completed(table.stated)
+        self.original = table  # the rows of all sources, of which `table` keeps those of the poses
         self.roles = assign_roles(table, replace(self.options, euler=options.euler), body, gyroscope)
         self.columns, self.turn = self.roles.columns, self.roles.orientation
         self.orientation = None
@@ -58,23 +68,23 @@ class Recording:
         """The trajectories' names start with `name`."""
         measured = [role for role in (self.turn, *VECTORS, "inputs") if role in self.columns and role != GYROSCOPE]
         factors = self._factors(measured)
-        used, original = self._load(measured), self.table
+        used = self._load(measured)
         ids, _ = self._ids()
         self.clock = read_clock(self.table, self.roles, ids, self.options)
         self._align(ids)
         table, (ids, labels) = self.table, self._ids()
         values = {role: self._numbers(role) * factors[role] for role in measured}
         self.losses = Losses(table)
-        breaks = self._sift(values, ids, original) | self._resets()
+        breaks = self._sift(values, ids) | self._resets()
         pieces = self._cut(breaks, ids)
         rotation = self._pose(values, factors, pieces)
         if self.orientation:
             pieces, rotation = self._mend(pieces, rotation, values.get("position"), breaks, ids)
-        self._describe(factors, used)
+        self._describe(factors)
         state = {role: value[pieces.rows] for role, value in values.items() if role != self.turn}
         del values
         tensors, estimated, warmup = self._state(rotation, state, pieces)
-        self._log(pieces)
+        self._log(pieces, used)
         owners = ids[pieces.rows[pieces.bounds[:-1]]].tolist()
         starts = self.clock.nanoseconds(pieces.rows[pieces.bounds[:-1]]).tolist()
         totals, seen, source = Counter(owners), Counter[int](), str(table.path.resolve())
@@ -119,7 +129,7 @@ class Recording:
         """Parse the columns that are in use, and return them."""
         self.filter = RowFilter(self.options.where, self.table)
         numbers = {c for role in (*measured, "frame", "residual", "resets") for c in self.columns.get(role, [])}
-        texts = {column for role in ("time", "trajectory", "body") for column in self.columns.get(role, [])}
+        texts = {column for role in ("time", "trajectory", "body", "world") for column in self.columns.get(role, [])}
         self.table.load(numbers | self.filter.numbers, texts | self.filter.texts)
         return numbers | texts
 
@@ -129,11 +139,12 @@ class Recording:
     def _ids(self) -> tuple[Indices, list[str]]:
         """Each row's recording (-1 for none), and what each recording adds to a name."""
         parts = [self.table.texts(column) for column in self.columns.get("trajectory", [])]
-        if "body" in self.columns and len(set(bodies := self.table.texts(self.columns["body"][0])) - {""}) > 1:
-            parts.append(bodies)
+        for column in (*self.columns.get("body", []), *self.columns.get("world", [])):
+            if len(set(cells := self.table.texts(column)) - {""}) > 1:
+                parts.append(cells)
         if not parts:
             return np.zeros(len(self.table), dtype=np.int64), [""]
-        cells = parts[0] if len(parts) == 1 else [a and b and f"{a}#{b}" for a, b in zip(*parts, strict=True)]
+        cells = parts[0] if len(parts) == 1 else ["#".join(own) * all(own) for own in zip(*parts, strict=True)]
         codes, labels = pd.factorize(np.array([cell.removesuffix(".0") or None for cell in cells], dtype=object))
         return codes.astype(np.int64), [f"#{unescaped(label)}" for label in labels]
 
@@ -152,25 +163,20 @@ class Recording:
                 self.orientation.table = joined
         self.report.rows = len(self.table)
 
-    def _sift(self, values: dict[str, Floats], ids: Indices, original: Table) -> Mask:
+    def _sift(self, values: dict[str, Floats], ids: Indices) -> Mask:
         """Drop the rows that lack something, and return those that the filter leaves out."""
-        table, passes, lose = self.table, self.filter.passes(), self.losses.add
-        blind = {column: ~np.isfinite(table.numbers(column)) for column in sorted(self.filter.numbers)}
-        for row, fault in table.faults.items():
-            lose([row], fault)
+        table, original, passes, lose = self.table, self.original, self.filter.passes(), self.losses.add
+        self.losses.add_each(table.faults)
+        self.losses.add_each(table.omitted, "filtered")
         if isinstance(table, JoinedTable):
             lose(table.early, "before the first value of a joined column", "filtered")
             lose(table.stale, "a joined part of the state has a gap here")
-        for column, rows in blind.items():
-            lose(rows & ~passes, f"no finite value in column {table.names[column]}")
-        filtered = ~passes & self.losses.kept
-        lose(filtered, "does not meet where", "filtered")
+        filtered = self.losses.add_unreadable(passes, self.filter.numbers)
         lose(~self.clock.known, "no time stamp")
         if "residual" in self.columns:
             lose(self._numbers("residual")[:, 0] < 0, "the tracker lost the body")
         for role, value in values.items():
-            for column, finite in zip(self.columns[role], np.isfinite(value).T, strict=True):
-                lose(~finite, f"no finite value in column {table.names[column]}")
+            self.losses.add_incomplete(self.columns[role], value)
         lose(
             ids < 0, f"no value in column {table.labels(self.columns.get('trajectory', self.columns.get('body', [])))}"
         )
@@ -183,6 +189,7 @@ class Recording:
                 and self.orientation.is_off_group(values[self.turn][-2:]).tolist() == [False, True]
             ):
                 lose([len(table) - 1], "the file ends in the middle of this row")
+        lose(repeated_samples(self.clock, self.losses.kept, ids, list(values.values())), TWICE)
         return filtered
 
     def _resets(self) -> Mask:
@@ -197,7 +204,16 @@ class Recording:
 
     def _cut(self, breaks: Mask, ids: Indices) -> Pieces:
         if self.losses.kept.sum() > 1:
-            pieces = cut(self.table, self.clock, self.losses.kept, breaks, ids, self.options.max_gap)
+            try:
+                pieces = cut(self.table, self.clock, self.losses.kept, breaks, ids, self.options.max_gap)
+            except StalledClockError as stalled:
+                row, share = stalled.args
+                cause = "lost digits, as in a spreadsheet" if isinstance(self.original, TextTable) else "are too coarse"
+                raise self.table.error(
+                    row,
+                    f"the time stamp repeats here; {share} If the stamps {cause}, set rate. Otherwise the rows are of "
+                    f"several sources. {how_to_part(self.original)}",
+                ) from None
             self.losses.add(pieces.lone, "a single sample between two cuts")
             if len(pieces.rows):
                 return pieces
@@ -227,7 +243,20 @@ class Recording:
         """Cut again where the tracker failed."""
         rows = pieces.rows
         own = None if position is None else position[rows]
-        found = check_tracking(pieces.t, rotation.numpy(), own, pieces.first, self.table.lines[rows], self.options)
+        lines = self.table.lines[rows]
+        found = check_tracking(pieces.t, rotation.numpy(), own, pieces.first, lines, self.options)
+        if self.options.jumps != "keep":
+            woven, events = check_weaving(rotation.numpy(), own, ids[rows], lines)
+            if woven.mean() > 0.5:
+                raise self.table.error(
+                    rows[woven.argmax()],
+                    f"{events[0].message}, in {woven.sum()} of {len(rows)} rows. {how_to_part(self.original)} If it is "
+                    "one body, set jumps to keep.",
+                )
+            self.losses.add(rows[woven], "several sources take turns", None)
+            self.report.events += [replace(event, message=f"{event.message}; dropped") for event in events]
+            found.dropped |= woven
+            found.cuts |= woven
         self.report.events += found.events + pieces.events
         if not (found.cuts.any() or found.dropped.any()):
             return replace(pieces, events=[]), rotation
@@ -237,7 +266,7 @@ class Recording:
         place[rows] = np.arange(len(rows))
         return again, rotation[place[again.rows]]
 
-    def _describe(self, factors: dict[str, Floats], used: set[int]) -> None:
+    def _describe(self, factors: dict[str, Floats]) -> None:
         table, recognised = self.table, self.report.recognised
         recognised["time"] = self.clock.description
         if not self.orientation:
@@ -251,22 +280,35 @@ class Recording:
         recognised.setdefault("position", "none")
         if self.options.up:
             recognised["vertical"] = f"{self.options.up} is up, also for training (the option up names another)"
-        for role, key in (("trajectory", "trajectory id"), ("body", "body name")):
-            if role in self.columns:
-                recognised[key] = table.labels(self.columns[role])
-        unused = [name for column, name in enumerate(table.names) if column not in used]
-        if len(unused) > 60:  # a log of many topics
-            topics = Counter(name.rpartition("/")[0] or name for name in unused)
-            unused = [f"{topic}/*" if count > 1 else topic for topic, count in topics.items()]
-        if unused:
-            recognised["unused columns"] = listing(unused, 80)
+        recognised |= {key: table.labels(self.columns[role]) for role, key in _HELPERS.items() if role in self.columns}
 
-    def _log(self, pieces: Pieces) -> None:
-        doubts = [*self.roles.doubts, self.clock.doubt, *(self.orientation.doubts if self.orientation else ())]
-        events = [Event("doubt", doubt) for doubt in dict.fromkeys(doubts) if doubt]
-        events += self.report.events + self.losses.events() + pieces.events
-        self.report.events = sorted(events, key=lambda event: -1 if event.line is None else event.line)
-        self.report.rate = float(1 / np.median(pieces.step))
+    def _log(self, pieces: Pieces, used: set[int]) -> None:
+        table, original, report = self.table, self.original, self.report
+        doubts = [*self.roles.doubts, *original.doubts, self.clock.doubt, *self._unknown_units()]
+        doubts += self.orientation.doubts if self.orientation else []
+        report.events = [Event("doubt", doubt) for doubt in doubts if doubt] + report.events + pieces.events
+        tested, rows = self.filter.numbers | self.filter.texts, pieces.rows
+        if isinstance(table, JoinedTable):
+            report.events += account.joined_rows(original, table, rows, self.columns.get("inputs", []))
+            rows = table.rows[rows]
+        report.events += account.ignored_flags(original, rows, used, tested)
+        account.settle(report, original, self.losses, used, tested)
+        report.rate = float(1 / np.median(pieces.step))
+
+    def _unknown_units(self) -> list[str]:
+        """A doubt for each vector whose header states something that is no unit of it."""
+        doubts = []
+        for role in (role for role in VECTORS if role in self.columns and role not in self.options.scale):
+            for name in (self.table.names[column] for column in self.columns[role]):
+                parsed = parse_name(name)
+                known = {parsed.unit, f"{parsed.unit}/s"} & FACTORS[role].keys()
+                if parsed.remark and not known and name not in self.options.scale:
+                    doubts.append(
+                        f"{name} states {parsed.remark!r}, which is no known unit of a {role.replace('_', ' ')}. It "
+                        f"was read as {SI[role]}: set scale.{role} to the factor to that, or to 1."
+                    )
+                    break
+        return doubts
 
     def _frame(self, role: str) -> str:
         return getattr(self.options, f"{role}_frame") or _FRAMES[role]
@@ -311,6 +353,4 @@ class Recording:
         for role, slope in zip(estimated, torch.from_numpy(slopes).split(3, dim=1), strict=True):
             state[role] = velocities.to_frame(slope, rotation, "world", _FRAMES[role])
             self.report.recognised[role.replace("_", " ")] = f"estimated from each pose and the {reach.max()} before it"
-        if "unused columns" in self.report.recognised:  # keep it last
-            self.report.recognised["unused columns"] = self.report.recognised.pop("unused columns")
         return state, estimated, reach

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from liegrad.data.errors import DataError, NoPosesError
 from liegrad.data.files.bodies import prefixed_bodies, undecided
 from liegrad.data.files.names import (
-    BODY,
     FRAME,
     SPLIT_TIME,
     TIME,
@@ -16,9 +15,11 @@ from liegrad.data.files.names import (
     has_orientation,
     matches,
     parse_name,
+    time_columns,
 )
 from liegrad.data.files.options import ORIENTATIONS, VECTORS, WIDTHS, Options
 from liegrad.data.files.report import listing
+from liegrad.data.files.sources import body_column, world_column
 from liegrad.data.files.streams import StreamTable
 from liegrad.data.files.table import Table
 from liegrad.data.files.text.table import TextTable
@@ -32,8 +33,8 @@ class Roles:
     """
     Attributes:
         format: the format that the file follows.
-        columns: role -> column indices. Besides the keys of the `columns` option there are "inputs", "body", and
-            those of `Table.bodies`.
+        columns: role -> column indices. Besides the keys of the `columns` option there are "inputs", "body",
+            "world" and those of `Table.bodies`.
         orientation: the role that holds the orientation.
         doubts: guesses that the user should check.
     """
@@ -50,7 +51,7 @@ def assign_roles(table: Table, options: Options, body: Mapping[str, list[int]], 
     Args:
         gyroscope: whether an angular velocity will do where there is no orientation.
     """
-    roles = Roles(table.format or "csv", doubts=list(table.doubts))
+    roles = Roles(table.format or "csv")
     wanted = [name for role in ORIENTATIONS for name in options.columns.get(role, ())]
     stated = [role for role in ORIENTATIONS if role in body and role not in options.columns]
     declined = (
@@ -86,13 +87,6 @@ def assign_roles(table: Table, options: Options, body: Mapping[str, list[int]], 
     if inputs:
         roles.columns["inputs"] = list(dict.fromkeys(inputs))
     return roles
-
-
-def body_column(table: Table) -> int | None:
-    """The column that tells which body a row is of."""
-    keys = [parse_name(name).key for name in table.names]
-    found = (i for i, key in enumerate(keys) if key in BODY or key.endswith(BODY[0]))
-    return None if isinstance(table, StreamTable) else next(found, None)
 
 
 def _named_columns(
@@ -264,7 +258,11 @@ def _find_vector(table: Table, roles: Roles, role: str, prefix: str, inputs: lis
 def _find_ids(table: Table, options: Options, roles: Roles) -> None:
     if "trajectory" not in options.columns:
         _find_scalar(table, roles, "trajectory", TRAJECTORY)
-    if (column := body_column(table)) is not None and (options.body or "trajectory" not in options.columns):
+        if (column := world_column(table)) is not None:
+            roles.columns["world"] = [column]
+    if (options.body or "trajectory" not in options.columns) and (
+        column := body_column(table, options.inputs)
+    ) is not None:
         roles.columns["body"] = [column]
 
 
@@ -280,6 +278,8 @@ def find_clock(table: Table, options: Options, roles: Roles) -> None:
     _find_scalar(table, roles, "frame", FRAME)
     if "time" not in options.columns:
         _find_scalar(table, roles, "time", TIME)
+        if "time" not in roles.columns and len(found := time_columns(table.names)) == 1:
+            roles.columns["time"] = found
         plain = [re.sub(r"[\W_]", "", name.casefold()) for name in table.names]
         for stem in ("", "stamp", "headerstamp", "time"):
             for pair in SPLIT_TIME:

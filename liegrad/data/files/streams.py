@@ -1,7 +1,7 @@
 """Topics, files or sheets that each have their own clock, as one table whose rows are one stream after another."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +19,17 @@ class Samples:
         stamps: (n,) nanoseconds.
         values: for each field that was asked for, (n,).
         lines: (n,) where each is in its file. None counts them from 1.
+        clock: where the stamps came from, in words.
+        faults, omitted, doubts: as in a `Table`. A sample that has no stamp is among the faults.
     """
 
     stamps: Indices
     values: Mapping[int, NDArray[Any]]
     lines: Indices | None = None
+    clock: str = "the stamps of the samples"
+    faults: dict[int, str] = field(default_factory=dict)
+    omitted: dict[int, str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -42,7 +48,7 @@ class StreamTable(Table):
     """A column is named "stream/field", and is empty in the rows of other streams. Only streams in use have rows."""
 
     def __init__(self, path: Path, streams: Mapping[str, Stream], format: str, description: str, place: str) -> None:
-        names = [f"{name}/{field}" if name else field for name, one in streams.items() for field in one.fields]
+        names = [f"{name}/{own}" if name else own for name, one in streams.items() for own in one.fields]
         super().__init__(path, names, np.empty(0, np.int64), True, description)
         self.format, self.place, self._streams = format, place, streams
         self._owners = [(name, k) for name, stream in streams.items() for k in range(len(stream.fields))]
@@ -63,17 +69,24 @@ class StreamTable(Table):
         return list(self._loaded)
 
     def load(self, numbers: Collection[int], texts: Collection[int]) -> None:
-        self._loaded, rows = {}, 0
+        self._loaded, self.faults, self.omitted, rows = {}, {}, {}, 0
         for name in dict.fromkeys(self.stream_of(column) for column in sorted({*numbers, *texts})):
             wanted = ([self._owners[c][1] for c in kind if self.stream_of(c) == name] for kind in (numbers, texts))
             samples = self._streams[name].fetch(*wanted)
+            self.faults |= {rows + row: reason for row, reason in samples.faults.items()}
+            self.omitted |= {rows + row: reason for row, reason in samples.omitted.items()}
+            self.doubts += samples.doubts
             self._loaded[name] = slice(rows, rows := rows + len(samples.stamps)), samples
         parts = [samples for _, samples in self._loaded.values()]
         self.lines = np.concatenate([np.arange(len(s.stamps)) + 1 if s.lines is None else s.lines for s in parts])
 
     def clock(self) -> Clock:
         stamps = np.concatenate([samples.stamps for _, samples in self._loaded.values()])
-        return Clock(stamps, np.ones(len(stamps), dtype=bool), "the stamps of the samples")
+        known = np.ones(len(stamps), dtype=bool)
+        known[list(self.faults)] = False
+        clocks = {name: samples.clock for name, (_, samples) in self._loaded.items()}
+        named = [f"{clock} in {name}" if name else clock for name, clock in clocks.items()]
+        return Clock(stamps, known, "; ".join(named) if len(set(clocks.values())) > 1 else next(iter(clocks.values())))
 
     def rows_of(self, column: int) -> Mask:
         own = np.zeros(len(self), dtype=bool)
@@ -81,18 +94,18 @@ class StreamTable(Table):
         return own
 
     def numbers(self, column: int) -> Floats:
-        name, field = self._owners[column]
+        name, own = self._owners[column]
         rows, samples = self._loaded[name]
         values = np.full(len(self), np.nan)
         try:
-            values[rows] = samples.values[field]
+            values[rows] = samples.values[own]
         except (TypeError, ValueError):
             raise DataError(f"{self.path}: {self.names[column]} holds text, not numbers.") from None
         return values
 
     def texts(self, column: int) -> list[str]:
-        name, field = self._owners[column]
+        name, own = self._owners[column]
         rows, samples = self._loaded[name]
         cells = [""] * len(self)
-        cells[rows] = map(str, samples.values[field].tolist())
+        cells[rows] = map(str, samples.values[own].tolist())
         return cells

@@ -53,7 +53,9 @@ class Table(ABC):
         names: one for each column. They are "1", "2", ... where `named` is false.
         lines: (rows,) where each row is in the file.
         arrays: names that stand for several columns.
-        faults: row -> why it could not be read.
+        faults: row -> why it could not be read, or is no sample.
+        omitted: row -> why it has no pose, where that is in the nature of the format and needs no warning.
+        notes: heading -> what else the file holds or states, and what became of it. `inspect` prints them.
         description: the encoding, delimiter and so on, in words.
         format: the format's name. None until the columns of a text file have been looked at.
         stated: values of options that the file's header or its format give. The user's own come first.
@@ -69,11 +71,14 @@ class Table(ABC):
     format: str | None = None
     wrap: float | None = None
     advice = ""  # added to the message about an absent column
+    together = False  # whether the tables of this file were asked for as bodies that share a clock
 
     def __init__(self, path: Path, names: list[str], lines: Indices, named: bool, description: str) -> None:
         self.path, self.names, self.lines, self.named, self.description = path, names, lines, named, description
         self.arrays: dict[str, list[int]] = {}
         self.faults: dict[int, str] = {}
+        self.omitted: dict[int, str] = {}
+        self.notes: dict[str, str] = {}
         self.stated: dict[str, Any] = {}
         self.bodies: dict[str, dict[str, list[int]]] = {}
         self.offered: dict[str, list[int]] = {}
@@ -105,6 +110,11 @@ class Table(ABC):
     def blanks(self, rows: int) -> Mask:
         """(at most rows, columns) which cells of the first rows are empty."""
         return np.zeros((0, len(self.names)), dtype=bool)
+
+    def note(self, heading: str, text: str) -> None:
+        """Add to the notes under a heading. An empty text adds nothing."""
+        if text and text not in self.notes.get(heading, ""):
+            self.notes[heading] = f"{self.notes[heading]}; {text}" if heading in self.notes else text
 
     def error(self, row: int | np.integer, message: str) -> DataError:
         """An error that points at a row."""

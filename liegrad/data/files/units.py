@@ -15,10 +15,12 @@ SECONDS = {
     "day": Decimal(86400),
 }
 _LENGTHS = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 1e-3, "um": 1e-6, "km": 1e3, "in": 0.0254, "ft": 0.3048}
-_ANGLES = {"rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180}
+_ANGLES = {"rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180, "mdeg": math.pi / 180e3, "cdeg": math.pi / 180e2}
+_SPEEDS = {"km/h": 1 / 3.6, "mph": 0.44704, "knot": 1852 / 3600}
+SI = {"position": "metres", "velocity": "m/s", "angular_velocity": "rad/s"}
 FACTORS = {
     "position": _LENGTHS,
-    "velocity": {f"{unit}/s": size for unit, size in _LENGTHS.items()} | {"km/h": 1 / 3.6},
+    "velocity": {f"{unit}/s": size for unit, size in _LENGTHS.items()} | _SPEEDS,
     "angular_velocity": {f"{unit}/s": size for unit, size in _ANGLES.items()} | {"rpm": math.pi / 30},
     "rotation_vector": _ANGLES,
     "euler": _ANGLES,
@@ -38,7 +40,10 @@ _SPELLINGS = {
     "in": "inch(?:es)?",
     "ft": "feet",
     "rad": "radians?",
-    "deg": "degrees?",
+    "deg": "degrees?(?:[ _]?(?:north|east|n|e))?",
+    "knot": "knots|kts?",
+    "km/h": "kph|kmh",
+    "mdeg/s": "mdps",
     "m/s": "mps",
     "rad/s": "rads|radps",
     "deg/s": "dps|degs|degps",

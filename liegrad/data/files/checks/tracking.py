@@ -3,6 +3,7 @@
 Each is judged by the size of a step against those of the steps around it, so no speed is too high in itself.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -13,7 +14,7 @@ from liegrad.data.files.options import Options
 from liegrad.data.files.report import Event
 from liegrad.data.files.table import Floats, Indices, Mask
 
-_NEIGHBOURS = 5
+_NEIGHBOURS, _SURROUNDINGS = 5, 30
 _TIMES = 6.0  # a jump is this many times the steps on both sides of it,
 _LEAST_TURN, _LEAST_MOVE = 0.35, 0.05  # and at least this many radians or metres
 _FLIP = 1.5  # radians
@@ -49,9 +50,12 @@ def check_tracking(
         _find_part_holds(found, "orientation", turns, _LEAST_TURN, first, lines)
         _find_part_holds(found, "position", moves, _LEAST_MOVE, first, lines)
     if options.jumps != "keep":
-        # Where a tracker flips at every other frame, the steps around a flip are flips too.
+        # Where a tracker fails for several frames, the steps around a jump are jumps too.
         turned = turns.jumps(_LEAST_TURN) | (turns.size > max(_FLIP + 0.5, 5 * _TIMES * turns.usual))
+        turned |= turns.erratic(_LEAST_TURN, _FLIP, lambda k: rotation[k - 1].mT @ rotation[k] - np.eye(3))
         moved = moves.jumps(max(_LEAST_MOVE, _TIMES * moves.usual))
+        if position is not None:
+            moved |= moves.erratic(_LEAST_MOVE, np.inf, lambda k: position[k] - position[k - 1])
         for k in _drop_flipped(found, np.flatnonzero((turned | moved) & ~found.cuts), turns, rotation, first, lines):
             sizes = [f"{np.degrees(turns.size[k]):.0f}°"] * bool(turned[k]) + [f"{moves.size[k]:.3g} m"] * bool(
                 moved[k]
@@ -74,7 +78,7 @@ class _Steps:
     def __init__(self, size: Floats, t: Floats, first: Mask) -> None:
         self.size = size
         self.before, self.after, self._late = np.zeros(len(t)), np.zeros(len(t)), np.ones(len(t))
-        updates = np.flatnonzero(size > 1e-12)
+        self._updates = updates = np.flatnonzero(size > 1e-12)
         self.usual = float(np.median(size[updates])) if len(updates) > _NEIGHBOURS else 0.0
         if len(updates) > _NEIGHBOURS:
             padded = np.pad(size[updates], _NEIGHBOURS, constant_values=self.usual)
@@ -90,8 +94,31 @@ class _Steps:
 
     def jumps(self, least: float) -> Mask:
         """(n,) Lost samples make a step longer in proportion."""
-        late = np.minimum(self._late, np.maximum(self._step_late, 2))
-        return self.size > np.maximum(least, np.maximum(self.before, self.after) * (_TIMES + 2 * (late - 1)))
+        return self.size > np.maximum(least, np.maximum(self.before, self.after) * self._times())
+
+    def erratic(self, least: float, absurd: float, vectors: Callable[[Indices], Floats]) -> Mask:
+        """(n,) Jumps among other jumps: far larger than the steps further away, and unlike the steps on both sides.
+
+        A real burst of speed has steps that resemble their neighbours. Above ``absurd``, one of the two signs will do.
+        ``vectors`` gives the steps to some samples, with their directions.
+        """
+        found, updates, times = np.zeros(len(self.size), dtype=bool), self._updates, self._times()
+        large = np.flatnonzero((self.size > np.maximum(least, self.usual * times))[updates])
+        if not len(large) or not self.usual:
+            return found
+        at, padded = updates[large], np.pad(self.size[updates], _SURROUNDINGS, constant_values=self.usual)
+        windows = sliding_window_view(padded, _SURROUNDINGS)
+        around = np.maximum(*(np.median(windows[large + shift], axis=1) for shift in (0, _SURROUNDINGS + 1)))
+        own, *beside = (
+            vectors(updates[np.clip(large + shift, 0, len(updates) - 1)]).reshape(len(at), -1) for shift in (0, -1, 1)
+        )
+        change = np.minimum(*(np.linalg.norm(own - other, axis=1) for other in beside))
+        unlike, alone = change > 0.7 * np.linalg.norm(own, axis=1), self.size[at] > around * times[at]
+        found[at] = np.where(self.size[at] > absurd, unlike | alone, unlike & alone)
+        return found
+
+    def _times(self) -> Floats:
+        return _TIMES + 2 * (np.minimum(self._late, np.maximum(self._step_late, 2)) - 1)
 
 
 def _stretches(mask: Mask) -> tuple[Indices, Indices]:

@@ -26,7 +26,7 @@ _Raw = Callable[[str], Iterator[tuple[int, bytes]]]
 class Topic:
     """
     Attributes:
-        type: such as "nav_msgs/msg/Odometry".
+        type: such as "nav_msgs/msg/Odometry". Empty if the messages are not ROS's.
         encoding: "ros1" or "cdr".
         definition: the type's text. Older ROS 2 bags have none.
     """
@@ -54,6 +54,7 @@ class Bag:
 
     Attributes:
         topics: those that have messages, by name.
+        foreign: the topics of an MCAP file whose messages are not ROS's.
     """
 
     def __init__(self, path: Path) -> None:
@@ -66,6 +67,8 @@ class Bag:
             for file in self._files:
                 with _opened(path, file) as (topics, _):
                     self.topics |= topics
+        self.foreign = [f"{name} ({one.encoding})" for name, one in self.topics.items() if not one.type]
+        self.topics = {name: topic for name, topic in self.topics.items() if topic.type}
 
     def messages(self, topic: str) -> Iterator[tuple[int, Any]]:
         """When each message of a topic was recorded, in nanoseconds, and its fields."""
@@ -151,7 +154,11 @@ def _mcap(path: Path, stream: Any) -> tuple[dict[str, Topic], _Raw]:
             schema = summary.schemas[channel.schema_id]
             name = schema.name if "/msg/" in schema.name else schema.name.replace("/", "/msg/")
             topics[channel.topic] = Topic(name, channel.message_encoding, schema.data.decode())
-    if not topics and (other := {channel.message_encoding for channel in summary.channels.values()} - {"ros1", "cdr"}):
+        elif counts.get(key):
+            topics.setdefault(channel.topic, Topic("", channel.message_encoding, ""))
+    if not any(topic.type for topic in topics.values()) and (
+        other := {channel.message_encoding for channel in summary.channels.values()} - {"ros1", "cdr"}
+    ):
         raise DataError(f"{path}: its messages are {' and '.join(sorted(other))}, and only ROS's are read. Export CSV.")
 
     def raw(topic: str) -> Iterator[tuple[int, bytes]]:

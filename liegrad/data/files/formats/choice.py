@@ -5,10 +5,12 @@ import re
 from pathlib import Path
 
 from liegrad.data.errors import DataError
+from liegrad.data.files.formats import bare
 from liegrad.data.files.formats.text import text_table
 from liegrad.data.files.options import Options
 from liegrad.data.files.table import Table
 from liegrad.data.files.text.decoding import read_lines
+from liegrad.data.files.text.table import TextTable
 
 # format: (how its files start, their suffixes). MATLAB comes before HDF5, which its newer files are too.
 _CONTAINERS = {
@@ -16,6 +18,7 @@ _CONTAINERS = {
     "ulog": (rb"ULog\x01", (".ulg",)),
     "mat": (rb"MATLAB \d\.\d MAT", (".mat",)),
     "hdf5": (rb"\x89HDF\r\n", (".h5", ".hdf5")),
+    "netcdf": (rb"CDF[\x01\x02\x05]", (".nc",)),
     "parquet": (rb"PAR1\x15", (".parquet",)),
     "xlsx": (rb"PK\x03\x04.{26}(\[Content_Types|_rels/|docProps/|xl/)", (".xlsx", ".xlsm")),
     "npz": (rb"PK\x03\x04.{26}\w+\.npy", (".npz",)),
@@ -30,6 +33,14 @@ def open_tables(path: Path, options: Options) -> dict[str, Table]:
     if format in _CONTAINERS:
         return importlib.import_module(f"{__package__}.{format}").tables(path, options)
     return {"": text_table(path, *read_lines(path, options.encoding), options)}
+
+
+def name_columns(table: Table, options: Options, by_place: bool = True) -> None:
+    """Name a table's columns after the option `names`, or else ``by_place`` as in TUM's files and their like."""
+    if options.names:
+        table.rename(options.names)
+    if by_place and isinstance(table, TextTable) and table.format is None:
+        table.format = bare.name_columns(table, options)
 
 
 def _container(path: Path) -> str | None:

@@ -1,6 +1,7 @@
-"""HDF5. Links and storage that lead to other files are not followed."""
+"""HDF5, and so NetCDF-4. Links and storage that lead to other files are not followed."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,51 +9,77 @@ import numpy as np
 
 from liegrad.data.files.array_table import Arrays, grouped_tables
 from liegrad.data.files.contents import check_size, library, unpacking
+from liegrad.data.files.formats import cf
 from liegrad.data.files.names import RATE, parse_name
 from liegrad.data.files.options import Options
 from liegrad.data.files.table import Table
-from liegrad.data.files.units import unit_of
 
 _WIDEST = 256  # numbers a sample; images and point clouds stay on disk
+_ROWS = 1024
 
 
 def tables(path: Path, options: Options) -> dict[str, Table]:
     """Datasets are named by their path. The fields of a compound one are arrays of their own."""
-    return grouped_tables(path, datasets(path, "an HDF5 file"), "hdf5", "HDF5")
+    arrays, unread, ignored = datasets(path, "an HDF5 file")
+    return grouped_tables(path, arrays, "hdf5", "HDF5", unread, ignored)
 
 
-def datasets(path: Path, what: str) -> Arrays:
-    """Every dataset that could hold samples, with a unit from its attributes, and any attribute that is a rate."""
+def datasets(path: Path, what: str) -> tuple[Arrays, dict[str, str], list[str]]:
+    """The datasets that could hold samples, decoded, and any attribute that is a rate.
+
+    Also returns the other datasets with the reason for each, and the attributes that were not used.
+    """
     h5py = library("h5py", path, what)
     nodes: dict[str, Any] = {}
+    arrays: Arrays = {}
+    ignored: list[str] = []
     with unpacking(path, "HDF5 file", "Copy or export it again."), h5py.File(path, "r") as file:
         file.visititems(lambda name, node: nodes.update({name: node}))
-        sets = {name: node for name, node in nodes.items() if isinstance(node, h5py.Dataset) and _holds_samples(node)}
-        check_size(path, sum(node.size * max(node.dtype.itemsize, 8) for node in sets.values()))
-        arrays: Arrays = {}
+        sets = {name: node for name, node in nodes.items() if isinstance(node, h5py.Dataset) and _is_variable(node)}
+        unread = {name: "images, or stored elsewhere" for name, node in sets.items() if not _holds_samples(node)}
+        sets = {name: node for name, node in sets.items() if name not in unread}
+        size = sum(max(node.size, math.prod(node.chunks or ())) * max(node.dtype.itemsize, 8) for node in sets.values())
+        check_size(path, size)
+        netcdf = "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in node.attrs for node in sets.values())
         for name, node in sets.items():
+            for length in _lengths(node) if node.dtype.hasobject and node.ndim else ():
+                check_size(path, size := size + length)
             values = np.asarray(node[()])
-            if values.dtype.names:
-                arrays |= {f"{name}/{field}": values[field] for field in values.dtype.names}
-            else:
-                arrays[name + _unit(node.attrs)] = values
+            if not (fields := values.dtype.names):
+                arrays.update([cf.decoded(name, values, node.attrs, netcdf, ignored)])
+            units = np.ravel(node.attrs.get("units", ())) if fields else ()
+            for k, field in enumerate(fields or ()):
+                own = {"units": units[k]} if len(units) == len(fields or ()) else {}
+                arrays.update([cf.decoded(f"{name}/{field}", values[field], own, False, ignored)])
+            if fields and len(units) not in (0, len(fields)):
+                ignored.append(f"{name}:units, as it has not one for each field")
         for name, node in {"": file, **nodes}.items():
-            rates = (key for key in node.attrs if parse_name(key).key in RATE)
-            arrays |= {f"{name}/{key}".lstrip("/"): np.asarray(node.attrs[key]) for key in rates}
-    return arrays
+            arrays |= rates(name, node.attrs)
+    return arrays, unread, ignored
+
+
+def rates(owner: str, attributes: Any) -> Arrays:
+    """The attributes that are a rate of sampling."""
+    keys = (key for key in attributes if parse_name(key).key in RATE)
+    return {f"{owner}/{key}".lstrip("/"): np.asarray(attributes[key]) for key in keys}
+
+
+def _is_variable(node: Any) -> bool:
+    """MATLAB keeps its bookkeeping under "#", and NetCDF an empty dataset for each dimension."""
+    return not node.name.startswith("/#") and "not a netCDF variable" not in str(node.attrs.get("NAME", ""))
+
+
+def _lengths(node: Any) -> Iterator[int]:
+    """The bytes in a dataset of strings or lists of any length, a few rows at a time."""
+    for start in range(0, len(node), _ROWS):
+        block = node[start : start + _ROWS]
+        for part in [block[field] for field in block.dtype.names] if block.dtype.names else [block]:
+            items = part.flat if part.dtype.hasobject else ()
+            yield sum(len(item) if isinstance(item, bytes) else getattr(item, "nbytes", 8) for item in items)
 
 
 def _holds_samples(node: Any) -> bool:
-    if node.shape is None or node.external or node.is_virtual or node.name.startswith("/#"):
+    if node.shape is None or node.external or node.is_virtual:
         return False
     sizes = sorted(node.shape)
     return math.prod(sizes[:-1]) <= _WIDEST or (len(sizes) > 2 and math.prod(node.shape[2:]) <= 16)
-
-
-def _unit(attributes: Any) -> str:
-    """Writers store one string, or a list with one for each column. NetCDF's times are in "seconds since" a date."""
-    stated = (item for key in attributes if key.casefold() in ("units", "unit") for item in np.ravel(attributes[key]))
-    texts = (item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in stated)
-    units = {unit_of(text.partition(" since ")[0]) for text in texts}
-    unit = units.pop() if len(units) == 1 else None
-    return f" [{unit}]" if unit else ""

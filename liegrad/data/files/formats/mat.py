@@ -25,14 +25,16 @@ def tables(path: Path, options: Options) -> dict[str, Table]:
         with path.open("rb") as file:
             newer = file.read(10) == b"MATLAB 7.3"
         if newer:  # MATLAB's first axis is the last one there
-            arrays = {key: array.T.squeeze() for key, array in hdf5.datasets(path, "a MATLAB 7.3 file").items()}
+            arrays, unread, _ = hdf5.datasets(path, "a MATLAB 7.3 file")
+            arrays = {key: array.T.squeeze() for key, array in arrays.items()}
         else:
             data = read_bytes(path)
             check_size(path, sum(_sizes(data)))
             variables = scipy.io.loadmat(io.BytesIO(data), simplify_cells=True)
-            arrays = _flattened({key: value for key, value in variables.items() if not key.startswith("__")}, "")
+            variables, unread = {key: value for key, value in variables.items() if not key.startswith("__")}, {}
+            arrays = _flattened(variables, "", unread)
         exported = qualisys.struct_tables(path, arrays)
-    return exported or grouped_tables(path, arrays, "mat", "MATLAB")
+    return exported or grouped_tables(path, arrays, "mat", "MATLAB", unread)
 
 
 def _sizes(data: bytes) -> Iterator[int]:
@@ -46,13 +48,17 @@ def _sizes(data: bytes) -> Iterator[int]:
         place += size
 
 
-def _flattened(fields: dict[str, Any], prefix: str) -> Arrays:
+def _flattened(fields: dict[str, Any], prefix: str, unread: dict[str, str]) -> Arrays:
     arrays: Arrays = {}
     for name, value in fields.items():
         if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):  # a struct array
             value = {str(k): item for k, item in enumerate(value, 1)}
         if isinstance(value, dict):
-            arrays |= _flattened(value, f"{prefix}{name}/")
+            arrays |= _flattened(value, f"{prefix}{name}/", unread)
+        elif isinstance(value, scipy.io.matlab.MatlabOpaque):
+            unread[prefix + name] = "an object such as a table; save its columns with table2struct"
         elif isinstance(value, np.ndarray | int | float | str):
             arrays[prefix + name] = np.asarray(value)
+        else:
+            unread[prefix + name] = "no plain array"
     return arrays

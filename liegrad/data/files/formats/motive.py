@@ -19,7 +19,7 @@ def table(export: Export) -> Table | None:
     settings = {key.casefold(): value for key, value in zip(cells[::2], cells[1::2], strict=False)}
     named = (row for row in above if "name" in map(str.casefold, row[:2]))
     assets, quantities = next(named, above[1] if len(above) > 3 else [""] * len(axes)), above[-1]
-    length = unit_of(settings.get("length units", ""))
+    length = unit_of(settings.get("length units", "")) or settings.get("length units", "")
     euler = sorted(settings.get("rotation type", "").upper()) == ["X", "Y", "Z"]
     roles = {"rotation": "euler" if euler else "quaternion", "position": "position"}
 
@@ -40,5 +40,10 @@ def table(export: Export) -> Table | None:
             if len(columns) < (4 if role == "quaternion" else 3):
                 columns.append(found.column(cell))
     found.bodies = {asset: columns for asset, columns in bodies.items() if roles["rotation"] in columns}
-    found.stated = {"up": "+y"}
+    found.stated = {"up": "+y"} | ({"euler": settings["rotation type"].upper()} if euler else {})  # about moving axes
+    bones = any("bone" in map(str.casefold, row) for row in above[:1])
+    if bones and settings.get("coordinate space", "").casefold() == "local":
+        found.doubts.append(
+            "Coordinate Space is Local, so a bone's pose is in its parent's frame. Export it as Global."
+        )
     return found

@@ -107,9 +107,13 @@ def struct_tables(path: Path, arrays: dict[str, Any]) -> dict[str, Table]:
     columns = {"rate": arrays[f"{top}FrameRate"]}
     for name, rotation, position in zip(names, rotations, positions, strict=True):
         columns |= {f"{name}/rotation": rotation.T, f"{name}/position [mm]": position.T}
+    residuals = np.ravel(arrays.get(f"{top}RigidBodies/Residual", []))
+    if residuals.size == frames * len(names):
+        columns |= {f"{name}/residual": own for name, own in zip(names, residuals.reshape(-1, frames), strict=True)}
     found = ArrayTable(path, columns, "mat", "Qualisys struct")
     found.bodies = {
         name: {"matrix": found.arrays[f"{name}/rotation"], "position": found.arrays[f"{name}/position [mm]"]}
+        | ({"residual": found.arrays[f"{name}/residual"]} if f"{name}/residual" in columns else {})
         for name in names
     }
     return {"": found}

@@ -7,7 +7,7 @@ from liegrad.data.files.formats import motive, qualisys, vicon, xsens
 from liegrad.data.files.options import Options
 from liegrad.data.files.table import Table
 from liegrad.data.files.text.export import Export
-from liegrad.data.files.text.layout import find_layout
+from liegrad.data.files.text.layout import find_layout, with_empty_cells
 from liegrad.data.files.text.table import TextTable
 
 _VENDORS = {"qualisys": qualisys, "vicon": vicon, "xsens": xsens, "motive": motive}
@@ -15,6 +15,7 @@ _VENDORS = {"qualisys": qualisys, "vicon": vicon, "xsens": xsens, "motive": moti
 
 def text_table(path: Path, lines: list[str], encoding: str, options: Options) -> Table:
     """The table in these lines: a vendor's export if the header shows one, and otherwise whatever is laid out there."""
+    lines = with_empty_cells(lines) if options.delimiter in (None, " ") else lines
     if not options.names and options.format in (None, *_VENDORS):
         export = Export(path, lines, encoding, options)
         for name, vendor in _VENDORS.items():

@@ -8,6 +8,7 @@ quaternion. A lost frame has empty cells.
 import re
 
 from liegrad.data.errors import NoPosesError
+from liegrad.data.files.report import listing
 from liegrad.data.files.table import Table
 from liegrad.data.files.text.export import Export
 from liegrad.data.files.units import unit_of
@@ -20,12 +21,17 @@ def table(export: Export) -> Table | None:
     """The first section that holds poses."""
     if export.find(_NAMES) is None:
         return None
-    header = -1
+    titles, header = {}, -1
     while (found := export.find(_NAMES, header + 1, None)) is not None:
         export.delimit(header := found)
-        _, _, title = _heading(export, header)
+        titles[header] = _heading(export, header)[2].strip(' \t,;|"')
+    for header, title in titles.items():
+        export.delimit(header)
         if "RX" in map(str.upper, export.cells(header)) and not re.search("joints|model|devices", title, re.I):
-            return _section(export, header)
+            section = _section(export, header)
+            others = (f"{other} (line {line + 1})" for line, other in titles.items() if line != header)
+            section.note("other sections", listing(others))
+            return section
     raise NoPosesError(
         f"{export.path}: this Vicon export has no section of Segments or Objects, so no orientations. "
         "Export it again with one of them."

@@ -12,6 +12,7 @@ from liegrad.data.errors import NoPosesError
 from liegrad.data.files.contents import check_size, library, read_bytes, unpacking
 from liegrad.data.files.formats.text import text_table
 from liegrad.data.files.options import Options
+from liegrad.data.files.report import listing
 from liegrad.data.files.table import Table
 
 
@@ -23,7 +24,10 @@ def tables(path: Path, options: Options) -> dict[str, Table]:
         with zipfile.ZipFile(data) as archive:
             check_size(path, sum(member.file_size for member in archive.infolist()))
         book = openpyxl.load_workbook(data, read_only=True, data_only=True)
-        sheets = {sheet.title: _lines(path, sheet) for sheet in book.worksheets}
+        sheets, size = {}, 0
+        for sheet in book.worksheets:
+            sheets[sheet.title] = lines = _lines(path, sheet, size)
+            size += sum(map(len, lines))
     found, errors = {}, []
     for title, lines in sheets.items():
         try:
@@ -33,19 +37,22 @@ def tables(path: Path, options: Options) -> dict[str, Table]:
             errors.append(error)
     if not found:
         raise errors[0] if errors else NoPosesError(f"{path}: the workbook has no sheets.")
+    for table in found.values():
+        table.note("other sheets", listing(f"{title} (no table)" for title in sheets if title not in found))
     return found if len(found) > 1 else {"": found.popitem()[1]}
 
 
-def _lines(path: Path, sheet: Any) -> list[str]:
+def _lines(path: Path, sheet: Any, before: int) -> list[str]:
+    """``before`` is the size of the sheets that were read already."""
     sheet.reset_dimensions()  # other programs state them wrongly
-    rows, size = [], 0
+    rows, size = [], before
     for row in sheet.iter_rows(values_only=True):
         rows.append(cells := list(map(_text, row)))
         check_size(path, size := size + len(cells) + sum(map(len, cells)))
     margin = min((next(i for i, cell in enumerate(row) if cell) for row in rows if any(row)), default=0)
     rows = [row[margin:] for row in rows]
     width, text = max(map(len, rows), default=0), io.StringIO()
-    check_size(path, width * len(rows))
+    check_size(path, before + width * len(rows))
     # All in one column is text that was opened without being split.
     if width == 1:
         return [*("".join(row) for row in rows), ""]

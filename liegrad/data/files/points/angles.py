@@ -1,12 +1,13 @@
 """The unit of columns of angles, and the codes that stand in them for a missing value."""
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from liegrad.data.files.names import parse_name
-from liegrad.data.files.table import Floats, Table
+from liegrad.data.files.table import Floats, Mask, Table
 
 _TURN = 2 * math.pi + 0.01
 _NINES = [10.0**digits - short for digits in range(3, 7) for short in (1, 0.1, 0.01)]
@@ -14,11 +15,38 @@ _FEW = 0.1  # of the rows
 
 
 def is_code(values: Floats) -> np.ndarray:
-    """For each row, whether it has 999, −9999.9 or the like, or DSSP's 360 in a column that runs from −180 to 180."""
+    """For each row, whether it has a code.
+
+    Codes are 999, −9999.9 and the like, DSSP's 360 in a column that runs from −180 to 180, and the three times 4π of an
+    EBSD point without an orientation.
+    """
     nines, whole_turn = np.isin(np.abs(values).round(2), _NINES), values == 360
     rest = np.where(nines | whole_turn, 0, values)
     signed = (rest < -_TURN).any(0) & ~(rest > 180).any(0)
-    return np.asarray((nines | (whole_turn & signed)).any(1))
+    unindexed = (np.abs(values - 4 * math.pi) < 1e-3).all(1) & (values.shape[1] == 3)
+    return np.asarray((nines | (whole_turn & signed)).any(1) | unindexed)
+
+
+def without_phase(table: Table, values: Floats) -> Mask:
+    """(rows,) EBSD points that were not indexed: zeros for angles, and the phase 0, which alone may be a real one."""
+    phases = [i for i, name in enumerate(table.names) if parse_name(name).key in ("phase", "phaseid", "phasename")]
+    cells = table.texts(phases[0]) if phases else [""] * len(table)
+    none = [re.fullmatch(r"0([.,]0*)?|-1|not ?indexed|zero solutions?", cell, re.I) is not None for cell in cells]
+    return np.array(none, dtype=bool) & ~values.any(1) & (values.shape[1] == 3)
+
+
+def pile_up(table: Table, columns: list[int], values: Floats) -> Iterator[str]:
+    """A doubt if far more rows are exactly zero, or the identity, than have any other value: it may stand for none."""
+    if len(columns) > 1 and len(values) > 1:
+        rows, counts = np.unique(values, axis=0, return_counts=True)
+        top, rest = counts.argmax(), np.sort(counts)[-2:-1]
+        neutral = np.isin(np.abs(rows[top]), (0, 1) if len(columns) > 3 else (0,)).all()
+        if neutral and len(rest) and counts[top] >= max(5 * rest[0], len(values) / 200):
+            yield (
+                f"{counts[top]} of {len(values)} rows have {table.labels(columns)} = "
+                f"{', '.join(f'{value:g}' for value in rows[top])} exactly. If that stands for no value, leave them "
+                "out with where."
+            )
 
 
 def units_of(

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from liegrad.data.errors import DataError
-from liegrad.data.files.names import TIME, matches, parse_name
+from liegrad.data.errors import DataError, NoPointsError
+from liegrad.data.files.names import NOT_ITSELF, TIME, matches, parse_name
 from liegrad.data.files.options import ORIENTATIONS, WIDTHS, Options
+from liegrad.data.files.points.places import LATITUDE, LONGITUDE, sixtieths
 from liegrad.data.files.report import listing
 from liegrad.data.files.table import Table
 from liegrad.data.files.text.cells import to_float
@@ -17,7 +18,6 @@ KIND_OF = {"angles": "angles", "lat_lon": "directions", "direction": "directions
     ORIENTATIONS, "rotations"
 )
 _WIDTHS = {"lat_lon": (2,), "direction": (3,), **{role: WIDTHS[role][:1] for role in ORIENTATIONS}}
-_LATITUDE, _LONGITUDE = ("lat", "latitude"), ("lon", "long", "lng", "longitude")
 _ANGLE = re.compile(r"(phi|psi|omega|chi|theta|alpha|beta|gamma|delta|epsilon|zeta|eta|angle|torsion|dihedral)\d*")
 _CHARTS = ("phi theta", "dec ra", "az el", "azimuth elevation", "phi phi1 phi2", "alpha beta gamma", "phi psi theta")
 _ALSO_A_POINT = (
@@ -46,15 +46,18 @@ def point_columns(
             raise DataError(f"{table.path}: columns.{role} needs {_WIDTHS[role][0]} columns, got {len(columns)}.")
         return role, columns, []
     free = [i for i in range(len(table.names)) if i not in taken and _some_numbers(table, i)]
+    # A column that is named for a part of the point is taken even if it is damaged, so that the damage is reported.
+    spelled = [i for i in range(len(table.names)) if i not in taken and (i in free or _has_digits(table, i))]
     found = (
         (kind in (None, "rotations") and _rotations(table, options))
-        or (kind in (None, "directions") and _directions(table, free))
-        or (kind in (None, "angles") and _named_angles(table, free))
+        or (kind in (None, "directions") and _directions(table, spelled))
+        or (kind in (None, "angles") and _named_angles(table, spelled))
+        or (kind == "rotations" and _three_angles(table, spelled))
     )
     by_name = bool(found)
-    if not (found := found or _by_place(table, kind, free)):
+    if not (found := found or _by_place(table, kind, free, options)):
         fix = _FIX[kind] if kind else f"{_FIX['angles']}; {_FIX['directions']}; or {_FIX['rotations']}"
-        raise DataError(
+        raise NoPointsError(
             f"{table.path}: found no {kind or 'angles, directions or rotations'} among the columns "
             f"{listing(table.names)}. Name them in {fix}."
         )
@@ -67,7 +70,16 @@ def point_columns(
             return role, columns, [_ALSO_A_POINT.format(labels)]
     if kind and not by_name and (table.named or len(columns) < len(free)):
         return role, columns, [f"no name fits, so [{labels}] were taken for {kind}. Confirm it in {_FIX[kind]}."]
+    if role == "angles" and (missed := [i for i in _like_angles(table) if i not in columns + taken]):
+        doubt = (
+            f"[{table.labels(missed)}] are named like angles, but were not read. Choose the angles in columns.angles."
+        )
+        return role, columns, [doubt]
     return role, columns, []
+
+
+def _has_digits(table: Table, column: int) -> bool:
+    return any(re.match(r"\W*[NSEW]? ?\d", cell) for cell in table.texts(column)[:: len(table) // 1000 + 1])
 
 
 def _some_numbers(table: Table, column: int) -> list[float]:
@@ -95,7 +107,8 @@ def _rotations(table: Table, options: Options) -> tuple[str, list[int]] | None:
 
 
 def _directions(table: Table, free: list[int]) -> tuple[str, list[int]] | None:
-    pair = [[i for i in free if set(parse_name(table.names[i]).words) & set(own)] for own in (_LATITUDE, _LONGITUDE)]
+    pair = [[i for i in free if set(parse_name(table.names[i]).words) & set(own)] for own in (LATITUDE, LONGITUDE)]
+    pair = [[i for i in found if not sixtieths(table.names[i])] for found in pair]
     pair = [[i for i in found if len(parse_name(table.names[i]).words) == 1] or found for found in pair]  # not lat_err
     if all(len(found) == 1 for found in pair):
         return "lat_lon", pair[0] + pair[1]
@@ -104,8 +117,29 @@ def _directions(table: Table, free: list[int]) -> tuple[str, list[int]] | None:
 
 def _named_angles(table: Table, free: list[int]) -> tuple[str, list[int]] | None:
     names = {i: parse_name(table.names[i]) for i in free}
+    names = {i: name for i, name in names.items() if NOT_ITSELF.isdisjoint(name.words) or _ANGLE.fullmatch(name.key)}
     columns = [i for i, name in names.items() if name.unit in ("rad", "deg") or _ANGLE.fullmatch(name.key)]
+    columns = columns or [i for i in _like_angles(table) if i in free]
     return ("angles", columns) if columns else None
+
+
+def _like_angles(table: Table) -> list[int]:
+    """The columns that have the name of an angle among their words, as backbone_phi has, and are no error of one."""
+    names = enumerate(map(parse_name, table.names))
+    return [
+        i
+        for i, name in names
+        if any(map(_ANGLE.fullmatch, name.words))
+        and (
+            len(name.words) == 1 or (NOT_ITSELF.isdisjoint(name.words) and any(x % 1 for x in _some_numbers(table, i)))
+        )
+    ]
+
+
+def _three_angles(table: Table, free: list[int]) -> tuple[str, list[int]] | None:
+    """Where rotations are wanted, three angles are Euler angles, in the order of the file."""
+    columns = (_named_angles(table, free) or ("", []))[1]
+    return ("euler", columns) if len(columns) == 3 else None
 
 
 def _is_clock(table: Table, column: int) -> bool:
@@ -113,13 +147,15 @@ def _is_clock(table: Table, column: int) -> bool:
     return parse_name(table.names[column]).key in TIME or (len(steps) > 8 and 0 < steps.max() < 1.1 * steps.min())
 
 
-def _by_place(table: Table, kind: str | None, free: list[int]) -> tuple[str, list[int]] | None:
+def _by_place(table: Table, kind: str | None, free: list[int], options: Options) -> tuple[str, list[int]] | None:
     """Once the kind is known, the columns of numbers that are no counts, labels or clocks."""
     measured = [i for i in free if any(number % 1 for number in _some_numbers(table, i))]
     measured = [i for i in measured if not _is_clock(table, i)] or measured
     if kind == "angles":
         return ("angles", measured) if measured else None
     roles = {("directions", 3): "direction", ("rotations", 4): "quaternion", ("rotations", 9): "matrix"}
+    if options.euler:
+        roles["rotations", 3] = "euler"
     if not table.named:  # with other names than latitude and longitude, two angles could be in any convention
         roles["directions", 2] = "lat_lon"
     return (role, measured) if (role := roles.get((kind or "", len(measured)))) else None

@@ -12,11 +12,21 @@ _MISSING = re.compile(
 _COMMENT = re.compile(rf"\s*(?!\"?{_SHEET_ERROR}|#{{3,}}[,;\t])(?:\"?#|%|//|```)")
 _FORMULA = re.compile(r"'*(?:\s*[-+=@＝＋－＠]|[\t\r\n])")
 _SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?")
+_PART = r"\d+(?:[.,]\d+)?"
+_DEGREES = re.compile(
+    rf"([-+]|[NSEW] ?)?({_PART}) ?(?:[°º˚]|deg)(?: ?({_PART}) ?['′’](?: ?({_PART}) ?(?:[\"″”]|''))?)? ?([NSEW])?"
+)
+HEMISPHERE = re.compile(r"([NSEW]) ?(\d+[.,]\d+)|(\d+[.,]\d+) ?([NSEW])")
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell is a number with either decimal mark."""
-    return _NUMBER.fullmatch(cell) is not None
+    """Whether the cell is a number with either decimal mark, or an angle such as 45.2°, 33°54'S or 70.6W."""
+    return bool(_NUMBER.fullmatch(cell) or _DEGREES.fullmatch(cell) or HEMISPHERE.fullmatch(cell))
+
+
+def in_degrees(cell: str) -> bool:
+    """Whether the cell is an angle with a degree sign."""
+    return _DEGREES.fullmatch(cell) is not None
 
 
 def is_missing(cell: str) -> bool:
@@ -41,10 +51,14 @@ def unescaped(cell: str) -> str:
 
 def plain_number(cell: str, decimal: str) -> str | None:
     """The cell as Python spells numbers, 'nan' if it is missing, and None if it is something else."""
+    if match := _DEGREES.fullmatch(cell.strip()):
+        sign, *parts, side = match.groups("")
+        size = sum(float(part.replace(",", ".") or 0) / 60**k for k, part in enumerate(parts))
+        return repr(-size if {"-", "S", "W"} & {sign.strip(), side} else size)
     cell = unicodedata.normalize("NFKC", cell).strip()
     if _SPACED_THOUSANDS.fullmatch(cell):
         cell = re.sub("[ '’]", "", cell)
-    if is_number(cell):
+    if _NUMBER.fullmatch(cell):
         if ("," if decimal == "." else ".") in cell:
             return None
         return cell.replace(",", ".").lower().replace("d", "e")

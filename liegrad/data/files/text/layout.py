@@ -8,7 +8,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from liegrad.data.errors import DataError, NoPosesError
-from liegrad.data.files.names import TIME, fold, has_orientation, has_vector, parse_name
+from liegrad.data.files.names import TIME, fold, has_orientation, has_vector, parse_name, time_columns
 from liegrad.data.files.options import Options
 from liegrad.data.files.text.cells import is_comment, is_missing, is_number
 from liegrad.data.files.units import unit_of
@@ -53,6 +53,22 @@ def split(line: str, delimiter: str) -> list[str]:
     except csv.Error:
         cells = line.split(delimiter)
     return [cell.strip() for cell in cells]
+
+
+def with_empty_cells(lines: list[str]) -> list[str]:
+    """The lines with tabs in place of spaces, if each single space parts two cells and some cells are empty.
+
+    That shows where the rows have as many spaces as their header, but fewer words.
+    """
+    head = (
+        (i, line) for i, line in enumerate(lines[:_SAMPLE]) if line[:1].isalpha() and not re.search("[\t,;]|  ", line)
+    )
+    for index, header in head:
+        rows = [line for line in lines[index + 1 : index + _SAMPLE] if line]
+        fitting = [row for row in rows if row.count(" ") == header.count(" ") > 2 and "\t" not in row]
+        if len(fitting) >= max(2, len(rows) - 1) and any(len(row.split()) < len(header.split()) for row in fitting):
+            return lines[:index] + [line.replace(" ", "\t") for line in lines[index:]]
+    return lines
 
 
 def find_layout(path: Path, lines: list[str], options: Options) -> Layout:
@@ -101,7 +117,8 @@ def _no_table(path: Path, lines: list[str], sample: list[str], fewest: int) -> D
 
 
 def _names_a_time(line: str, delimiter: str) -> bool:
-    return any(parse_name(cell).key in TIME for cell in split(line, delimiter))
+    cells = split(line, delimiter)
+    return any(parse_name(cell).key in TIME for cell in cells) or (len(cells) == 2 and bool(time_columns(cells)))
 
 
 def _numeric_rows(sample: list[str], delimiter: str, fewest: int) -> list[list[str]]:
@@ -171,9 +188,8 @@ def _header(
             names = _with_groups(names, preamble[index - 1] if index else "", delimiter)
             names, start = _with_units(names, below, index + 1)
             known = has_orientation(names) or has_vector(names) or any(fold(name) in asked for name in names)
-            known |= (
-                options.fewest < 3 and words == width == len(split(preamble[index], delimiter)) and delimiter != " "
-            )
+            whole = options.fewest < 3 and words == width == len(split(preamble[index], delimiter))
+            known |= whole and (delimiter != " " or (index == candidates[0] and not is_comment(preamble[index])))
             if known and (len(_trim(names)) <= width or not is_comment(preamble[index])):
                 return names, start
             if not fallback and not is_comment(preamble[index]) and not _are_units(names) and words >= least / 2:

@@ -11,8 +11,11 @@ import numpy as np
 import pandas as pd
 
 from liegrad.data.errors import DataError
+from liegrad.data.files.names import parse_name
+from liegrad.data.files.report import listing
+from liegrad.data.files.summaries import summary_rows
 from liegrad.data.files.table import Floats, Mask, Table
-from liegrad.data.files.text.cells import is_comment, is_missing, to_float, unescaped
+from liegrad.data.files.text.cells import in_degrees, is_comment, is_missing, to_float, unescaped
 from liegrad.data.files.text.decoding import read_lines
 from liegrad.data.files.text.layout import DATE_AND_TIME, Layout, split
 
@@ -45,6 +48,10 @@ class TextTable(Table):
             self.advice = " The file is not UTF-8: if names look garbled, set encoding."
         self._sort_rows(lines)
         self.unfinished = bool(len(self) and self.lines[-1] == len(lines))
+        sample = [row.split(self._delimiter) for row in self._rows[:: len(self) // 20 + 1]]
+        for column, cell in enumerate(self._cells):  # degree signs in the cells are the column's unit
+            if any(in_degrees(row[cell].strip()) for row in sample) and not parse_name(names[column]).unit:
+                names[column] += " [deg]"
 
     def _sort_rows(self, lines: list[str]) -> None:
         layout = self.layout
@@ -61,11 +68,19 @@ class TextTable(Table):
         elif spaced and _is_unevenly_spaced("\n".join(["", *body, ""])):
             body = [" ".join(line.partition(" #")[0].split()) for line in body]
         kept = [i for i, line in enumerate(body) if line]
+        if len(kept) + 1 < len(body):
+            comments = [layout.start + i + 1 for i, line in enumerate(body) if not line]
+            comments = [number for number in comments if is_comment(lines[number - 1])]
+            self.note("comments", f"line {listing(map(str, comments), 5)}" * bool(comments))
         self._rows = rows = [body[i] for i in kept]
         self.lines = np.array(kept, dtype=np.int64) + layout.start + 1
         widths = np.array([row.count(self._delimiter) + 1 for row in rows], dtype=np.int64)
         headers = {tuple(split(line, layout.delimiter)) for line in lines[: layout.start]}
         overfull = []
+        suspects = (row for row, line in enumerate(rows) if "otal" in line or "OTAL" in line)
+        for row, reason in summary_rows(len(rows), lambda row: rows[row].split(self._delimiter), suspects).items():
+            self.faults[row], rows[row] = reason, self._delimiter * (layout.width - 1)
+            widths[row] = layout.width
         for row in np.flatnonzero(widths != layout.width).tolist():
             cells = rows[row].split(self._delimiter)
             if len(cells) < layout.least or any(cell.strip() for cell in cells[layout.width :]):

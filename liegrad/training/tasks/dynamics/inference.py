@@ -152,7 +152,7 @@ def _check_rate(path: Path, options: Mapping[str, Any]) -> None:
     except DataError:
         return
     for file in report.files:
-        if not math.isclose(file.rate, float(options["rate"]), rel_tol=0.02):
+        if file.trajectories and not math.isclose(file.rate, float(options["rate"]), rel_tol=0.02):
             raise DataError(
                 f"{file.path} is stamped at {file.rate:.4g} Hz, but the model's data was read with "
                 f"rate={options['rate']}. Add rate=null to use the stamps, or rate=HZ to replace them."
