@@ -1,6 +1,7 @@
 """Neural ODEs on Lie groups for PyTorch, with exact discrete adjoints."""
 
 from liegrad import data, density, former_names, gauge  # noqa: F401  (importing it makes the former names resolve)
+from liegrad.capture.jit import jit
 from liegrad.fields import MLPField, RigidBodyField
 from liegrad.groups import (
     SE,
@@ -19,7 +20,7 @@ from liegrad.groups import (
 )
 from liegrad.hamiltonian import hamiltonian_flow, solve_type2
 from liegrad.models.checkpoint import load
-from liegrad.solve import LieODE, SolverError, SolverStats, SymplecticAdjoint, Tableau, odeint
+from liegrad.solve import LieODE, PerformanceWarning, SolverError, SolverStats, SymplecticAdjoint, Tableau, odeint
 
 __version__ = "0.1.0"
 
@@ -32,6 +33,7 @@ __all__ = [
     "LieODE",
     "MLPField",
     "MatrixGroup",
+    "PerformanceWarning",
     "Power",
     "Product",
     "RigidBodyField",
@@ -47,6 +49,7 @@ __all__ = [
     "from_quaternion",
     "gauge",
     "hamiltonian_flow",
+    "jit",
     "load",
     "odeint",
     "solve_type2",

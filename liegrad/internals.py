@@ -1,10 +1,11 @@
 """PyTorch's private interfaces, each behind a function with a check of its behaviour and a public stand-in.
 
-Nothing private is touched before the first call, which runs every check. Where one fails, its stand-in serves from then
+Nothing private is touched before the first call, which runs the checks. Where one fails, its stand-in serves from then
 on. A stand-in is slower, or gives the cautious answer, and a solve that finds `unsound()` backpropagates through its
 steps. The compiler's internals are not here: only tracing needs them, and it imports them late.
 """
 
+import ctypes
 import functools
 import itertools
 import threading
@@ -33,7 +34,12 @@ def in_plain_mode(function: Callable[[], Result]) -> Result:
 
     thread = threading.Thread(target=run)
     thread.start()
-    thread.join()
+    try:
+        while thread.is_alive():
+            thread.join(0.2)  # on Windows a wait without a limit does not see Ctrl-C
+    except KeyboardInterrupt:
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
+        raise
     if outcome[1] is not None:
         raise outcome[1]
     return cast(Result, outcome[0])
@@ -43,6 +49,7 @@ class _Interface(NamedTuple):
     private: Callable[..., Any]
     check: Callable[[Any], bool]
     stand_in: Callable[..., Any]
+    late: bool
 
     def works(self) -> bool:
         try:
@@ -63,21 +70,37 @@ class _Verdict:
     def reach(self) -> dict[str, Callable[..., Any]]:
         with self._lock:
             if not self.serving:
-                self.failed = in_plain_mode(lambda: [name for name, x in _INTERFACES.items() if not x.works()])
-                self.serving = {n: x.stand_in if n in self.failed else x.private for n, x in _INTERFACES.items()}
+                early = [name for name, x in _INTERFACES.items() if not x.late]
+                late = {name: functools.partial(self._first_call, name) for name in _INTERFACES if name not in early}
+                self.serving = self._checked(early) | late
         return self.serving
+
+    def _checked(self, names: Sequence[str]) -> dict[str, Callable[..., Any]]:
+        failed = in_plain_mode(lambda: [name for name in names if not _INTERFACES[name].works()])
+        self.failed += failed
+        return {name: _INTERFACES[name].stand_in if name in failed else _INTERFACES[name].private for name in names}
+
+    def _first_call(self, name: str, *args: Any) -> Any:
+        self.serving.update(self._checked([name]))
+        return self.serving[name](*args)
 
 
 _INTERFACES: dict[str, _Interface] = {}
 _verdict = _Verdict()
 
 
-def _interface(check: Callable[[Any], bool], stand_in: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Serve the decorated function if `check(function)` holds, and `stand_in` if not."""
+def _interface(
+    check: Callable[[Any], bool], stand_in: Callable[..., Any], late: bool = False
+) -> Callable[[Function], Function]:
+    """Serve the decorated function if `check(function)` holds, and `stand_in` if not.
+
+    A check that runs a backward pass must be `late`, that is, wait for the first call. The first backward pass starts
+    autograd's threads for every accelerator, and after that no forked process can run one.
+    """
 
     def register(private: Function) -> Function:
         name = private.__name__
-        _INTERFACES[name] = _Interface(private, check, stand_in)
+        _INTERFACES[name] = _Interface(private, check, stand_in, late)
 
         @functools.wraps(private)
         def call(*args: Any) -> Any:
@@ -233,7 +256,7 @@ def _sees_retain_graph(keeps: Callable[[], bool]) -> bool:
     return seen == [True, False]
 
 
-@_interface(_sees_retain_graph, lambda: True)
+@_interface(_sees_retain_graph, lambda: True, late=True)
 def graph_is_kept() -> bool:
     """Whether the running backward may be followed by another through the same graph."""
     return torch._C._autograd._get_current_graph_task_keep_graph()
@@ -254,7 +277,7 @@ class _Doubles(torch.autograd.Function):
 
 
 @_interface(
-    lambda f: torch.autograd.grad(f(_Doubles, [x := _sample().requires_grad_()]).sum(), x)[0].tolist() == [2, 2],
+    lambda f: f(_Doubles, [_sample().requires_grad_()]).grad_fn.apply(_sample()).tolist() == [2, 2],
     lambda function, args: vars(torch.autograd.Function)["apply"].__func__(function, *args),
 )
 def apply_function(function: Any, args: Sequence[Any]) -> Any:
@@ -274,7 +297,7 @@ def _checked_grad(outputs: Any, inputs: Any, cotangents: Any, retain: bool, crea
     return torch.autograd.grad(outputs, inputs, cotangents, retain, create, allow_unused=True)
 
 
-@_interface(_differentiates, _checked_grad)
+@_interface(_differentiates, _checked_grad, late=True)
 def run_backward(
     outputs: tuple[Tensor, ...], inputs: tuple[Tensor, ...], cotangents: tuple[Tensor, ...], retain: bool, create: bool
 ) -> tuple[Tensor | None, ...]:
@@ -425,7 +448,7 @@ def _lists_saved(saved_by: Callable[[Any], list[Any]]) -> bool:
     y = x.sin()
     for saved in saved_by(y.grad_fn):
         saved.register_hooks(torch.zeros_like, lambda zeros: zeros)
-    return torch.autograd.grad(y.sum(), x)[0].tolist() == [1, 1]
+    return y.grad_fn(_sample()).tolist() == [1, 1]  # type: ignore[misc,operator]
 
 
 @functools.lru_cache(maxsize=1024)

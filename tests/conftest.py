@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 
-from liegrad.solve.backends import cache
+from liegrad.solve.backends import cache, slow_fields
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # workers already fill the cores
     os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -13,4 +13,5 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # workers already fill the cores
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
-    cache._accounts.clear()  # so that no test's back end depends on the tests before it
+    cache.programs.clear()  # so that no test's back end depends on the tests before it
+    slow_fields._work.clear()

@@ -12,7 +12,7 @@ from torch import nn
 
 from liegrad import internals
 
-_HARMLESS_OVERRIDES = frozenset({"__init__", "__repr__", "extra_repr", "reset_parameters"})
+_HARMLESS_OVERRIDES = frozenset({"__init__", "__repr__", "extra_repr", "reset_parameters", "__reduce_ex__"})
 
 
 def declares(field: Any, name: str) -> bool:

@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from liegrad import internals
 from liegrad.capture.calls import KINDS, SHIELDED, Kind, discrete_arguments, kind_of, targets_of
 from liegrad.capture.draws import Draw, drawing
+from liegrad.capture.probe import plain
 from liegrad.groups import Group
 
 _LITERALS = frozenset(
@@ -58,7 +59,7 @@ KINDS[require_grad] = Kind("requires_grad_", True)
 
 
 class Log(TorchFunctionMode):
-    """Logs the calls made inside `with`, and runs them as they are.
+    """Logs the calls made inside `with`, and runs them as they are. If `probed`, their arguments may hold a `Probe`.
 
     Attributes:
         values: the tensors by number: the inputs, then results and outside tensors as they were met. A tensor that is
@@ -67,11 +68,12 @@ class Log(TorchFunctionMode):
         lines: the calls, as plain tuples with the fields of `Line`.
         unwritten: by number, the values that outside tensors had before they were written to.
         first_node: the number of the first node that the call added to a graph.
-        escape: what happened that a replay would miss, if anything did.
+        untraceable: what happened that a replay would miss, if anything did.
     """
 
-    def __init__(self, inputs: Sequence[Tensor | None], like: Tensor, spared: int) -> None:
+    def __init__(self, inputs: Sequence[Tensor | None], like: Tensor, spared: int, probed: bool = False) -> None:
         super().__init__()
+        self._probed = probed
         self._state = slice(spared, len(inputs))
         self.values: list[Any] = list(inputs)  # kept alive, so that no id serves twice
         self.outside: list[int] = []
@@ -79,7 +81,7 @@ class Log(TorchFunctionMode):
         self.numbers: list[float] = []
         self.draws: list[Draw] = []
         self.unwritten: dict[int, Tensor] = {}
-        self.escape: str | None = None
+        self.untraceable: str | None = None
         self._index = {id(x): i for i, x in enumerate(inputs) if x is not None}
         self._real = like.dtype.to_real()
         self._device = (
@@ -98,17 +100,19 @@ class Log(TorchFunctionMode):
     def __exit__(self, *exception: Any) -> None:
         self._leave_transform()
         if self._next_node() != self._node:
-            self.escape = self.escape or _UNSEEN
+            self.untraceable = self.untraceable or _UNSEEN
         if any(array.tobytes() != before for array, before in self._lent):
-            self.escape = self.escape or "it writes to a tensor through NumPy"
+            self.untraceable = self.untraceable or "it writes to a tensor through NumPy"
         super().__exit__(*exception)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kind, kwargs = KINDS.get(func) or kind_of(func), kwargs or {}
+        if self._probed:
+            args, kwargs = plain(args), plain(kwargs)
         if kind.silent or self._in_operator:
             return func(*args, **kwargs)
         if self._next_node() != self._node and (self._operators is None or not internals.dual_gradients()):
-            self.escape = self.escape or _UNSEEN  # a node was added to the graph between two calls
+            self.untraceable = self.untraceable or _UNSEEN  # a node was added to the graph between two calls
         if self._transforming() and len(internals.open_transforms()) > self._depth:
             return self._inside_transform(func, kind, args, kwargs)
         if self._operators is not None:
@@ -165,7 +169,9 @@ class Log(TorchFunctionMode):
 
     def _unusual_call(self, func: Any, kind: Kind, args: Any, kwargs: Any) -> Any:
         if not kind.known or kind.hidden:
-            self.escape = self.escape or (f"it uses {kind.name}" if kind.known else f"{_UNSEEN} ({kind.name})")
+            self.untraceable = self.untraceable or (
+                f"it uses {kind.name}" if kind.known else f"{_UNSEEN} ({kind.name})"
+            )
             return func(*args, **kwargs)
         x, arguments = args[0], self.encoded(args[:1])
         if kind.name == "requires_grad_":
@@ -191,6 +197,14 @@ class Log(TorchFunctionMode):
         if x.dtype not in _CONTINUOUS:
             self._discrete = True
         return number
+
+    def number_of(self, x: Tensor) -> int | None:
+        """The latest number of a tensor that the call met."""
+        return self._index.get(id(x))
+
+    def first_number(self, x: Tensor) -> int | None:
+        """The number of a tensor that came from outside."""
+        return next((i for i in self.outside if self.values[i] is x), None)
 
     def encoded(self, items: Iterable[Any]) -> tuple[Any, ...]:
         """Arguments in the form of a `Line`."""
@@ -268,10 +282,10 @@ class Log(TorchFunctionMode):
             result = func(*args, **kwargs)
         finally:
             self._node = self._next_node()
-        plain = kind.known and not (getattr(func, "__module__", None) or "").startswith("liegrad")
-        seen = self._operators is not None and plain and kind.name not in ("register_hook", "backward")
+        known = kind.known and not (getattr(func, "__module__", None) or "").startswith("liegrad")
+        seen = self._operators is not None and known and kind.name not in ("register_hook", "backward")
         if not seen or not (result is None or isinstance(result, Tensor) or _all_tensors(result)):
-            self.escape = self.escape or f"it calls {kind.name} inside a transform of torch.func"
+            self.untraceable = self.untraceable or f"it calls {kind.name} inside a transform of torch.func"
         return result
 
     def _operator(self, func: Any, args: Any, kwargs: Any) -> Any:

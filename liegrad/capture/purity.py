@@ -14,7 +14,7 @@ import threading
 import types
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import chain
 from operator import is_
 from typing import Any
@@ -24,18 +24,10 @@ import torch
 from torch import Tensor, nn
 
 from liegrad import internals
+from liegrad.capture import places
 from liegrad.capture.calls import words
-from liegrad.capture.mentions import is_standard, is_stateless, mentions_of
-from liegrad.capture.places import (
-    UNBOUND,
-    VALUES,
-    changed_key,
-    read_cells,
-    read_contents,
-    read_items,
-    read_names,
-    read_slots,
-)
+from liegrad.capture.places import UNBOUND, VALUES, Change, Place, changes_of
+from liegrad.capture.referenced_names import is_standard, is_stateless, references_of
 from liegrad.groups import Group
 from liegrad.groups.constants import Constant
 
@@ -44,6 +36,7 @@ _ATOMS = VALUES | {torch.dtype, torch.device, torch.Size, torch.Generator, range
 _GRADIENTS = words("grad enable_grad set_grad_enabled backward jacobian hessian vjp jvp vhp hvp jacrev")
 _FRESH_STATE = words("default_rng RandomState SystemRandom Random manual_seed set_rng_state")
 _OUTER_WORLD = words("open input eval exec globals __import__")
+_FRAMES = words("currentframe f_back f_locals f_globals")
 _MAKERS = ("__new__", "__init__", "__post_init__", "__call__", "forward")
 _NOT_RUN = words("__init__ __new__ __post_init__ __repr__ __getstate__ __setstate__ __reduce__ __deepcopy__ __del__")
 _GENERATORS_AND_BYTES = np.random.BitGenerator, np.random.RandomState, bytearray, array.array
@@ -56,47 +49,49 @@ class Watch:
     Attributes:
         differentiates: whether the code that was met may take gradients of its own.
         compiled: whether some of it is under `torch.compile`.
+        opaque: something that it reaches, which cannot be looked into and may give other values each time.
     """
 
     def __init__(self, root: Any) -> None:
         self._names: set[str] = set()
         self._dicts: list[dict[Any, Any]] = []
-        self._places: list[tuple[Callable[[], dict[Any, Any]], dict[Any, Any]]] = []
+        self._places: list[tuple[Place, dict[Any, Any]]] = []
         self._scopes: list[tuple[Any, set[str], Any]] = []  # attributes, those not yet followed, and their instance
         self._pending: list[Any] = [root, *internals.global_forward_hooks()]
         self._seen: dict[int, Any] = {}
         self._whole: set[int] = set()
-        self._opaque: str | None = None
+        self.opaque: str | None = None
         self.compiled = self._numpy = self._any_name = self.differentiates = False
         self._walk()
         self._copies = list(map(dict.copy, self._dicts))
         self.differentiates |= not _GRADIENTS.isdisjoint(self._names)
 
-    def obstacle(self) -> str | None:
-        """Why the next call may do otherwise than the one since this was made, if it may."""
-        dicts, copies = self._dicts, self._copies
-        pairs = [(before, read()) for read, before in self._places]
+    def restart(self) -> None:
+        """Count changes from the state as it is now."""
+        self._places = [(place, place.read()) for place, _ in self._places]
+        self._copies = list(map(dict.copy, self._dicts))
+
+    def changes(self) -> list[Change]:
+        """The entries that have changed since this was made or restarted."""
+        dicts, copies, pairs = self._dicts, self._copies, self._places
         now, then = (chain.from_iterable(map(dict.values, x)) for x in (dicts, copies))
         if [*map(len, dicts)] != [*map(len, copies)] or not all(map(is_, list(now), then)):
-            pairs += zip(copies, map(dict.copy, dicts), strict=True)
-        for before, after in pairs:
-            same = len(before) == len(after) and all(map(is_, before.values(), after.values()))
-            if not same and (key := changed_key(before, after)) is not UNBOUND:
-                if key == "weight":
-                    return (
-                        "it sets a layer's weight when it is called, as the hooks of weight_norm, spectral_norm and "
-                        "prune do. Use torch.nn.utils.parametrizations, or a mask of your own"
-                    )
-                what = key if isinstance(key, str) else "an item of a list or a dict"
-                return (
-                    f"it changes Python state ({what}) when it is called, as a counter does. Do that outside the solve"
-                )
-        if self._opaque is not None:
-            return (
-                f"it reaches {self._opaque}, which may give other values each time. Pass what it gives as a tensor, "
-                "through args or controls"
-            )
-        return None
+            differing = {id(x): (x, copy) for x, copy in zip(dicts, copies, strict=True) if not _is_copy(copy, x)}
+            pairs = [*pairs, *((places.entries(x), copy) for x, copy in differing.values())]
+        found: dict[Any, Change] = {}
+        for place, before in pairs:
+            for change in changes_of(place, before):  # several functions may name one global
+                found.setdefault((id(place.owner), change.key) if place.write else id(change), change)
+        return [*found.values()]
+
+    def name_of(self, x: Tensor) -> str | None:
+        """The name under which some object that was reached holds x."""
+        held = chain.from_iterable(map(dict.items, [*self._copies, *(before for _, before in self._places)]))
+        return next((name for name, value in held if value is x and isinstance(name, str)), None)
+
+    def modules(self) -> list[nn.Module]:
+        """The modules that were reached."""
+        return [x for x in self._seen.values() if issubclass(type(x), nn.Module)]
 
     def _walk(self) -> None:
         pending, names = self._pending, self._names
@@ -104,7 +99,7 @@ class Watch:
             while pending and len(self._seen) < _MOST_OBJECTS:
                 self._visit(pending.pop(), True)
             if pending:
-                self._opaque = "more objects than can be watched"
+                self.opaque = "more objects than can be watched"
                 return
             for attributes, waiting, instance in self._scopes:  # grows as it is walked
                 for name in [x for x in waiting if x[:2] != "__" or x in names] if self._any_name else waiting & names:
@@ -113,13 +108,15 @@ class Watch:
             if not pending and any(not names.isdisjoint(waiting) for _, waiting, _ in self._scopes):
                 pending.append(None)
         if not _FRESH_STATE.isdisjoint(names):
-            self._opaque = "a random generator that it makes or seeds"
+            self.opaque = "a random generator that it makes or seeds"
+        if not _FRAMES.isdisjoint(names):
+            self.opaque = "the frames of its callers"
         if self._numpy and not names.isdisjoint(("random", "rvs")):
-            self._watch(read_contents, np.random.rand.__self__)  # type: ignore[attr-defined]
+            self._watch(places.contents(np.random.rand.__self__))  # type: ignore[attr-defined]
 
-    def _watch(self, read: Callable[..., dict[Any, Any]], *arguments: Any) -> dict[Any, Any]:
-        contents = read(*arguments)
-        self._places.append((functools.partial(read, *arguments), contents))
+    def _watch(self, place: Place) -> dict[Any, Any]:
+        contents = place.read()
+        self._places.append((place, contents))
         return contents
 
     def _follow(self, values: Iterable[Any]) -> None:
@@ -137,7 +134,7 @@ class Watch:
         self._visit(function, True)
         code = getattr(function, "__code__", None)
         plain = code is not None and code.co_argcount and not is_stateless(function.__globals__.get("__name__"))
-        self._visit(instance, not plain or code.co_varnames[0] in mentions_of(code).whole)  # type: ignore[union-attr]
+        self._visit(instance, not plain or code.co_varnames[0] in references_of(code).whole)  # type: ignore[union-attr]
 
     def _visit(self, x: Any, whole: bool) -> None:
         """Look into x. Unless it is used `whole`, it is not called, indexed or iterated over."""
@@ -180,13 +177,13 @@ class Watch:
             self._inside_class(x, None)
             self._follow(vars(c).get(name) for c in x.__mro__ if not is_stateless(c.__module__) for name in _MAKERS)
         elif kind is np.random.Generator:
-            self._watch(read_contents, x.bit_generator)
+            self._watch(places.contents(x.bit_generator))
         elif issubclass(kind, _GENERATORS_AND_BYTES) or kind is random.Random:
-            self._watch(read_contents, x)
+            self._watch(places.contents(x))
         elif issubclass(kind, np.ndarray) and x.dtype.hasobject:
-            self._follow(self._watch(read_items, x.ravel()).values())
+            self._follow(self._watch(places.items(x.ravel())).values())
         elif issubclass(kind, np.ndarray):
-            self._watch(read_contents, x)
+            self._watch(places.contents(x))
         elif kind is weakref.ref:
             self._pending.append(x())
         else:
@@ -201,20 +198,20 @@ class Watch:
                 self.compiled = True
                 self._pending.append(vars(function).get("__wrapped__"))
             elif function.__closure__:  # a wrapper, which may have the user's function inside
-                self._follow(read_cells(code.co_freevars, function.__closure__).values())
+                self._follow(places.cell("", x).read()[""] for x in function.__closure__)
             return
         if is_standard(module):
-            self._opaque = f"{module}.{function.__name__}"
+            self.opaque = f"{module}.{function.__name__}"
             return
-        names = mentions_of(code)
+        names = references_of(code)
         self._names |= names.attributes
         self._any_name |= names.any_name
-        found = self._watch(read_names, function.__globals__, names.globals) if names.globals else {}
-        if function.__closure__:
-            found = found | self._watch(read_cells, code.co_freevars, function.__closure__)
+        found = self._watch(places.names(function.__globals__, names.globals)) if names.globals else {}
+        for place in map(places.cell, code.co_freevars, function.__closure__ or ()):
+            found = found | self._watch(place)
         for name, x in found.items():
             if x is UNBOUND:
-                self._opaque = f"the built-in {name}" if name in _OUTER_WORLD else self._opaque
+                self.opaque = f"the built-in {name}" if name in _OUTER_WORLD else self.opaque
             elif name not in names.whole and callable(x):
                 self._visit(x, False)
             elif type(x) not in _ATOMS:
@@ -232,7 +229,7 @@ class Watch:
         elif name == "random":
             self._pending.append(module.random.__self__)
         elif is_standard(name) and not is_stateless(name):
-            self._opaque = f"the module {name}"
+            self.opaque = f"the module {name}"
         elif not is_stateless(name):
             self._scope(vars(module))
 
@@ -241,7 +238,7 @@ class Watch:
         if owner is not None and not isinstance(owner, types.ModuleType):
             self._pending.append(owner)
         if module is not None and not is_stateless(module):
-            self._opaque = f"{module}.{function.__name__}"
+            self.opaque = f"{module}.{function.__name__}"
 
     def _scope(self, attributes: dict[str, Any]) -> None:
         self._dicts.append(attributes)
@@ -252,32 +249,32 @@ class Watch:
         for cls in kind.__mro__:
             if not is_stateless(cls.__module__):
                 if is_standard(cls.__module__):
-                    self._opaque = f"a {cls.__module__}.{cls.__name__}"
+                    self.opaque = f"a {cls.__module__}.{cls.__name__}"
                     return
-                attributes = self._watch(vars(cls).copy)
+                attributes = self._watch(places.class_attributes(cls))
                 self._scopes.append((attributes, set(attributes), instance))
 
     def _inside_object(self, x: Any, kind: type) -> None:
         module = kind.__module__
         if module.startswith(("torch.jit", "torch._C")) and "Script" in kind.__name__:
-            self._opaque = "TorchScript"
+            self.opaque = "TorchScript"
             return
         self._inside_class(kind, x)
         if hasattr(kind, "__next__") or kind in weakref.ProxyTypes:
-            self._opaque = f"an iterator or a proxy ({kind.__name__})"
+            self.opaque = f"an iterator or a proxy ({kind.__name__})"
         if issubclass(kind, dict):
             self._dicts.append(x)
-            self._watch(read_items, x)  # the keys, in their order
+            self._watch(places.key_order(x))
             self._follow(list(dict.values(x)))
         elif issubclass(kind, list | set | deque):
-            self._follow(self._watch(read_items, x).values())
+            self._follow(self._watch(places.items(x)).values())
         elif issubclass(kind, tuple):
             self._follow(x)
         elif issubclass(kind, functools.partial):
             self._follow([x.func, x.args, x.keywords])
         self._numpy |= module.startswith(("numpy", "scipy"))
         if module.startswith("numpy.random") or issubclass(kind, threading.local):
-            self._opaque = f"a {kind.__name__}"
+            self.opaque = f"a {kind.__name__}"
         slots = {
             name: member
             for cls in kind.__mro__
@@ -286,7 +283,7 @@ class Watch:
             if isinstance(member, types.MemberDescriptorType)
         }
         if slots:
-            self._follow(self._watch(read_slots, x, slots).values())
+            self._follow(self._watch(places.slots(x, slots)).values())
         if kind.__dictoffset__:
             attributes = object.__getattribute__(x, "__dict__")
             self._scope(attributes)
@@ -295,12 +292,12 @@ class Watch:
                 self._follow(v for v in list(attributes.values()) if inner or (callable(x) and callable(v)))
                 self._follow([attributes.get("func")] if kind is functools.cached_property else ())
         elif not slots and not is_stateless(module) and not issubclass(kind, tuple) and "__slots__" not in vars(kind):
-            self._opaque = f"a {module}.{kind.__name__}"
+            self.opaque = f"a {module}.{kind.__name__}"
 
     def _inside_layer(self, layer: nn.Module, kind: type) -> None:
         attributes, module = layer.__dict__, kind.__module__
         if module.startswith("torch.jit"):
-            self._opaque = "TorchScript"
+            self.opaque = "TorchScript"
             return
         parameters, buffers, children = internals.module_tables(layer)
         self._dicts += attributes, parameters, buffers, children
@@ -332,3 +329,7 @@ class Watch:
                 for name, member in list(vars(cls).items()):
                     if name == "forward" or (name[:2] == "__" and callable(member) and name not in _NOT_RUN):
                         self._attribute(member, x)
+
+
+def _is_copy(copy: dict[Any, Any], x: dict[Any, Any]) -> bool:
+    return len(copy) == len(x) and all(map(is_, copy.values(), list(dict.values(x))))

@@ -1,7 +1,7 @@
 """One real evaluation of a callable, and the pure function that it turns out to have been.
 
     first = record(field, t, g)
-    if first.obstacle is None:  # then it is the field, for any inputs of these shapes
+    if first.not_replayable is None:  # then it is the field, for any inputs of these shapes
         xi = first.recording(first.tensors, first.numbers, other_t, other_g)
 
 What does not depend on the inputs is run once, with autograd's own history, and its results are among `tensors`. The
@@ -26,13 +26,16 @@ from liegrad.capture.code import Code
 from liegrad.capture.draws import Draw
 from liegrad.capture.log import Log
 from liegrad.capture.modes import OrdinaryArguments, detached, own_graphs, recording_graphs, varying
+from liegrad.capture.places import Change
+from liegrad.capture.probe import NUMBERS
 from liegrad.capture.purity import Watch
-from liegrad.capture.selection import Outline, Selection, select
+from liegrad.capture.selection import Selection, Signature, select
+from liegrad.capture.sizes import Sizes, sizes_of
 
 _LONGEST_INDEX = 512  # entries of an integer tensor that is kept by value
 _UNSOUND = "this release of PyTorch has changed private interfaces that a recording relies on"
 _stance = threading.RLock()
-_outline = attrgetter("shape", "dtype", "device", "requires_grad")
+_form = attrgetter("shape", "dtype", "device", "requires_grad")
 _AS_ARRAYS = (torch.float32, torch.float64, torch.complex64, torch.complex128, torch.int64, torch.int32, torch.bool)
 
 
@@ -43,6 +46,7 @@ class Recording:
     Attributes:
         inputs, tensors: the shape, dtype, device and `requires_grad` of each.
         constants: for each tensor that is kept by value, its place among those of the code, and its contents.
+        sizes: how it relates to recordings for other batch sizes. `record` sets this if it can be replayed.
     """
 
     code: Code
@@ -52,6 +56,14 @@ class Recording:
     tensors: tuple[Hashable, ...]
     constants: tuple[tuple[int, Any], ...]
     _values: list[Tensor] = field(default_factory=list, compare=False, repr=False)
+    sizes: Sizes = field(default=None, compare=False, repr=False)  # type: ignore[assignment]
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.code, self.inputs, self.tensors, self.constants))
+
+    def __hash__(self) -> int:
+        return self._hash
 
     def __call__(
         self, tensors: Sequence[Tensor], numbers: Sequence[Any], *inputs: Tensor | None, draws: Sequence[Draw] = ()
@@ -70,39 +82,48 @@ class Recording:
 
 @dataclass(eq=False)
 class Evaluation:
-    """What `record` found.
+    """What `record` found. Under `jit` there may have been no call, and then only the first four attributes are set.
 
     Attributes:
-        result: what the function returned, with its graph if it was called in grad mode.
         inputs: the tensors that it was called with. Gradients flow through them to those given to `record`.
         recording: the function as it ran. It is differentiable if it was recorded in grad mode.
         tensors: the other tensors that the recording takes, with their history.
         numbers: the Python floats that it takes.
-        draws: the random states that it takes, if there is an obstacle.
-        obstacle: why the recording cannot stand for other evaluations, and what to do about it.
-        escape: why it cannot even stand for this one, whose graph alone then has the gradient. It is an obstacle too.
+        result: what the function returned, with its graph if it was called in grad mode.
+        draws: the random states that it takes, if it is not replayable.
+        not_replayable: why the recording cannot stand for other evaluations, and what to do about it.
+        untraceable: why it cannot even stand for this one, whose graph alone then has the gradient.
         cut: the positions of the inputs whose gradient was lost in a conversion to NumPy.
         differentiates: whether the function may take gradients of its own, and so needs inputs that allow it.
         varied: the positions of the inputs that it needs this of.
         first_node: the number of the first node of its graph.
-        log, outline, selection: what the recording was made from.
+        log, signature, selection: what the recording was made from.
+        watch, changes: the Python state that the function can reach, and what the call changed of it.
+        differentiated: the argument of `record`.
+        only_writes: whether it would be replayable but for what it writes, which may be no more than a counter.
+        only_python: whether it would be replayable if the Python state that it reaches were frozen.
     """
 
-    result: Any
     inputs: Sequence[Any]
     recording: Recording
     tensors: tuple[Tensor, ...]
     numbers: tuple[float, ...]
-    draws: tuple[Draw, ...]
-    obstacle: str | None
-    escape: str | None
-    cut: frozenset[int]
-    differentiates: bool
-    varied: frozenset[int]
-    first_node: int
-    log: Log
-    outline: Outline
-    selection: Selection
+    result: Any = None
+    draws: tuple[Draw, ...] = ()
+    not_replayable: str | None = None
+    untraceable: str | None = None
+    cut: frozenset[int] = frozenset()
+    differentiates: bool = False
+    varied: frozenset[int] = frozenset()
+    first_node: int = 0
+    log: Log = None  # type: ignore[assignment]
+    signature: Signature = None  # type: ignore[assignment]
+    selection: Selection = None  # type: ignore[assignment]
+    watch: Watch = None  # type: ignore[assignment]
+    changes: Sequence[Change] = ()
+    differentiated: bool = False
+    only_writes: bool = False
+    only_python: bool = False
 
 
 def record(
@@ -119,18 +140,54 @@ def record(
     """
     watch = Watch(function)
     with _uncompiled() if watch.compiled else nullcontext():
-        evaluation = _record(function, inputs, spared, watch.differentiates, differentiated, False)
-    if evaluation.obstacle is None and (reason := watch.obstacle()):
-        evaluation.obstacle = reason
-    return evaluation
+        found = _record(function, inputs, spared, watch.differentiates, differentiated)
+    found.watch, found.differentiated = watch, differentiated
+    if found.not_replayable is None:
+        recording, written = found.recording, found.selection.written
+        if recording.sizes is None:
+            forms = (*recording.inputs, *recording.tensors, ((), recording.default_dtype))
+            vars(recording)["sizes"] = sizes_of(
+                found.signature, found.selection, found.log.values, forms, recording.constants
+            )
+        found.changes = watch.changes()
+        if watch.opaque or found.changes or written:
+            found.only_writes, found.only_python = not watch.opaque, not written
+            found.not_replayable = _why_impure(found)
+    return found
+
+
+def _why_impure(found: Evaluation) -> str:
+    if found.watch.opaque:
+        return (
+            f"it reaches {found.watch.opaque}, which may give other values each time. Pass what it gives as a tensor, "
+            "through args or controls, or wrap the field in liegrad.jit if those values may be frozen"
+        )
+    if any(x.key == "weight" for x in found.changes):
+        return (
+            "it sets a layer's weight when it is called, as the hooks of weight_norm, spectral_norm and prune do. Use "
+            "torch.nn.utils.parametrizations, or a mask of your own"
+        )
+    if found.changes:
+        name = min(found.changes, key=lambda x: x.place.write is not None and type(x.after) in NUMBERS).name
+        return f"it changes Python state ({name}) when it is called. Do that outside the solve"
+    name = found.watch.name_of(found.log.values[found.selection.written[0]]) or "a buffer"
+    return f"it changes a tensor ({name}) in place when it is called. Do that outside the solve"
+
+
+def record_like(
+    first: Evaluation, function: Callable[..., Any], inputs: Sequence[Any], spared: int, probed: bool = False
+) -> Evaluation:
+    """Record another evaluation in the way that `first` was, so that their logs can be compared."""
+    with _uncompiled() if first.watch.compiled else nullcontext():
+        return _record(function, inputs, spared, first.differentiates, first.differentiated, probed=probed)
 
 
 def record_again(function: Callable[..., Any], inputs: Sequence[Any], spared: int) -> Evaluation:
-    """`record` for a function that is known to have an obstacle, so that only this evaluation counts.
+    """`record` for a function that is known not to be replayable, so that only this evaluation counts.
 
     All that depends on a tensor with a gradient is part of the recording, and needs no memory of its own.
     """
-    return _record(function, inputs, spared, False, False, True)
+    return _record(function, inputs, spared, False, False, inline=True)
 
 
 def _record(
@@ -139,7 +196,8 @@ def _record(
     spared: int,
     differentiates: bool,
     differentiated: bool,
-    inline: bool,
+    inline: bool = False,
+    probed: bool = False,
 ) -> Evaluation:
     wanted, transforming = recording_graphs(), internals.transforms_active()
     like = next(x for x in reversed(inputs) if x is not None)
@@ -147,11 +205,11 @@ def _record(
     first = 0 if differentiates else spared if wanted or unasked else len(inputs)
     with _building_graphs() if unasked else nullcontext(), own_graphs():
         own = [x if x is None else _own(x, wanted, i >= first and not transforming) for i, x in enumerate(inputs)]
-        with Log(own, like, spared) as log:
+        with Log(own, like, spared, probed) as log:
             result = function(*own)
     returned = log.encoded([result])[0] if isinstance(result, Tensor) else log.encoded(result)
     values = log.values
-    outline = Outline(
+    signature = Signature(
         tuple(log.lines),
         len(own),
         len(values),
@@ -161,36 +219,36 @@ def _record(
         tuple([i for i in log.outside if values[i].requires_grad]),
         inline,
     )
-    selection = select(outline)
-    escape = log.escape or selection.escape
+    selection = select(signature)
+    untraceable = log.untraceable or selection.untraceable
     if log.has_alias_of(selection.dependent):
-        escape = escape or "it makes a tensor from another's memory, as Variable, Parameter and from_numpy do"
+        untraceable = untraceable or "it makes a tensor from another's memory, as Variable, Parameter and from_numpy do"
     taken = [log.unwritten[i] if i in log.unwritten and i in selection.copied else values[i] for i in selection.taken]
     tensors, constants = sorted_out(taken, selection, wanted, not inline and not transforming, like.shape[:1])
     if wanted and selection.computed:
         Copies().give_to(nodes_since(tensors, log.first_node))
     for kind in {*map(type, tensors)} - {Tensor, nn.Parameter}:
         if _intercepts(kind):
-            escape = escape or f"it computes with a {kind.__name__}, a subclass of Tensor with operations of its own"
-    outlines = tuple([x if x is None else _outline(x) for x in inputs]), tuple(map(_outline, tensors))
-    recording = _interned(selection.code, like.device, torch.get_default_dtype(), *outlines, constants)
-    if escape is not None:
-        escape = f"{escape}, which cannot be recorded. Write that part with PyTorch's own operations"
+            untraceable = untraceable or f"it computes with {kind.__name__}, a Tensor subclass with its own operations"
+    forms = tuple([x if x is None else _form(x) for x in inputs]), tuple(map(_form, tensors))
+    recording = _interned(selection.code, like.device, torch.get_default_dtype(), *forms, constants)
+    if untraceable is not None:
+        untraceable = f"{untraceable}, which cannot be recorded. Write that part with PyTorch's own operations"
     return Evaluation(
-        detached(result) if unasked else result,
         own,
         recording,
         tensors,
         tuple([log.numbers[i] for i in selection.numbers]),
+        detached(result) if unasked else result,
         tuple([log.draws[i] for i in selection.draws]),
-        escape or selection.obstacle or (_UNSOUND if internals.unsound() else None),
-        escape,
+        untraceable or selection.not_replayable or (_UNSOUND if internals.unsound() else None),
+        untraceable,
         selection.cut,
         differentiates,
         selection.varied | (frozenset(range(spared, len(own))) - selection.cut),
         log.first_node,
         log,
-        outline,
+        signature,
         selection,
     )
 

@@ -23,7 +23,7 @@ LOST_IN_NUMPY = (
 )
 
 
-class Outline(NamedTuple):
+class Signature(NamedTuple):
     """All of a log that the selection depends on.
 
     Attributes:
@@ -56,10 +56,12 @@ class Selection(NamedTuple):
         computed: whether any of them is the result of a line.
         numbers, draws: which of the log's the code takes.
         dependent: the values that depend on an input.
+        needed: the lines that the code has.
+        written: the outside values that the call wrote to.
         cut: the inputs whose gradient was cut by a conversion to NumPy.
         varied: the inputs that an inner gradient is taken in.
-        obstacle: why the code may not serve for other inputs.
-        escape: why it does not even serve for these.
+        not_replayable: why the code may not serve for other inputs.
+        untraceable: why it does not even serve for these.
     """
 
     code: Code
@@ -72,72 +74,68 @@ class Selection(NamedTuple):
     numbers: tuple[int, ...]
     draws: tuple[int, ...]
     dependent: frozenset[int]
+    needed: tuple[int, ...]
+    written: tuple[int, ...]
     cut: frozenset[int]
     varied: frozenset[int]
-    obstacle: str | None
-    escape: str | None
+    not_replayable: str | None
+    untraceable: str | None
 
 
-def _values(arguments: Sequence[Any]) -> Iterator[int]:
+def values_in(arguments: Sequence[Any]) -> Iterator[int]:
+    """The tensors among the arguments of a line."""
     for x in arguments:
         if isinstance(x, int):
             yield x
         elif x[0] in (list, tuple, slice):
-            yield from _values(x[1])
+            yield from values_in(x[1])
 
 
-def _as_tuple(results: Any) -> tuple[int, ...]:
+def as_tuple(results: Any) -> tuple[int, ...]:
+    """The tensors among the results of a line."""
     return (results,) if isinstance(results, int) else tuple(x for x in results or () if x is not None)
 
 
 @functools.lru_cache(maxsize=256)
-def select(outline: Outline) -> Selection:
+def select(signature: Signature) -> Selection:
     """The function that a log stands for."""
-    return _Selector(outline).selection()
+    return Selector(signature).selection()
 
 
 @functools.lru_cache(maxsize=256)
-def preparation(outline: Outline) -> tuple[Code, list[int], list[int]] | None:
+def preparation(signature: Signature) -> tuple[Code, list[int], list[int]] | None:
     """The code that makes what `select` takes, and the outside values and the numbers that it makes that from.
 
     None if the call did anything with tensors outside its recording but compute: then their values may have steered it.
     """
-    selector, selection = _Selector(outline), select(outline)
-    for line in selector.lines:
-        written = not selection.dependent.issuperset(line.targets)
-        if (not _as_tuple(line.results) and not line.targets) or line.discrete or written:
-            return None
-    needed, lines = set(selection.taken), list[int]()
-    for k in reversed(range(len(selector.lines))):
-        if not needed.isdisjoint(selector.gives[k]):
-            lines.insert(0, k)
-            needed.update(selector.takes[k])
-    outside = sorted(needed - selector.maker.keys())
-    source = Source(0, outside)
-    for k in lines:
-        source.add(selector.lines[k], ())
-    code = source.code(selection.taken)
-    return None if code.differentiates or source.escape else (code, outside, source.numbers)
+    selector, selection = Selector(signature), select(signature)
+    reads = (line.discrete or not (as_tuple(line.results) or line.targets) for line in selector.lines)
+    if selection.written or any(reads):
+        return None
+    found = selector.independent_code(selection, selection.taken)
+    return None if found[0].differentiates else found
 
 
-class _Selector:
-    def __init__(self, outline: Outline) -> None:
-        self.outline, self.lines = outline, [Line(*line) for line in outline.lines]
-        self.takes = [tuple(_values(line.arguments)) for line in self.lines]
-        self.gives = [_as_tuple(line.results) for line in self.lines]
+class Selector:
+    """The lines of a log, with the values that each `takes` and `gives`."""
+
+    def __init__(self, signature: Signature) -> None:
+        self.signature, self.lines = signature, [Line(*line) for line in signature.lines]
+        self.takes = [tuple(values_in(line.arguments)) for line in self.lines]
+        self.gives = [as_tuple(line.results) for line in self.lines]
         self.maker = {value: k for k, values in enumerate(self.gives) for value in values}
-        self.roots = outline.roots or range(outline.size)
+        self.roots = signature.roots or range(signature.size)
         self.written = {self.roots[value] for line in self.lines for value in line.targets}
-        self.obstacle: str | None = None
-        self.escape: str | None = None
+        self.not_replayable: str | None = None
+        self.untraceable: str | None = None
 
     def _is_outside(self, value: int) -> bool:
-        return value >= self.outline.inputs and value not in self.maker
+        return value >= self.signature.inputs and value not in self.maker
 
     def _inner_inputs(self, kept: Sequence[int]) -> list[int]:
         """The values that these lines take a gradient in."""
         lines = (self.lines[k] for k in kept)
-        return [x for line in lines if line.function is torch.autograd.grad for x in _values(line.arguments[1:2])]
+        return [x for line in lines if line.function is torch.autograd.grad for x in values_in(line.arguments[1:2])]
 
     def _depending(self, seeds: set[int]) -> tuple[set[int], list[int]]:
         """The values and lines that depend on `seeds`, with all that must be replayed for their sake.
@@ -158,17 +156,40 @@ class _Selector:
                 return values, kept
             seeds = seeds | (more - values)
 
-    def _needed(self, kept: Sequence[int]) -> list[int]:
-        needed, live = [], {self.roots[value] for value in _as_tuple(self.outline.results)}
+    def needed(self, kept: Sequence[int], results: Sequence[int]) -> list[int]:
+        """Those of the `kept` lines that these values are computed by."""
+        needed, live = [], {self.roots[value] for value in results}
         for k in reversed(kept):
             if any(self.roots[value] in live for value in (*self.gives[k], *self.lines[k].targets)):
                 needed.append(k)
                 live.update(self.roots[value] for value in self.takes[k])
         return needed[::-1]
 
+    def independent_code(self, selection: Selection, results: tuple[int, ...]) -> tuple[Code, list[int], list[int]]:
+        """Code for values that depend on no input, and for the writes to outside tensors.
+
+        With it come the outside values and the numbers that it takes.
+        """
+        independent = [k for k, takes in enumerate(self.takes) if selection.dependent.isdisjoint(takes)]
+        lines = self.needed(independent, (*results, *selection.written))
+        outside = sorted({*results, *(x for k in lines for x in self.takes[k])} - self.maker.keys())
+        source = Source(0, outside)
+        for k in lines:
+            source.add(self.lines[k], ())
+        return source.code(results), outside, source.numbers
+
+    def reached_from(self, start: int) -> tuple[set[int], list[int]]:
+        """The values that this one flows into, also through shared memory, and the lines that take any of them."""
+        roots, lines = {self.roots[start]}, []
+        for k, line in enumerate(self.lines):
+            if any(self.roots[value] in roots for value in self.takes[k]):
+                lines.append(k)
+                roots.update(self.roots[value] for value in (*self.gives[k], *line.targets))
+        return {value for value, root in enumerate(self.roots) if root in roots}, lines
+
     def _origins(self) -> list[frozenset[int]]:
         """For each value, the inputs and outside tensors that it was made from."""
-        origins = [frozenset([value]) for value in range(self.outline.size)]
+        origins = [frozenset([value]) for value in range(self.signature.size)]
         for k, line in enumerate(self.lines):
             sources = frozenset().union(*(origins[value] for value in self.takes[k]))
             sources |= {_OUTSIDE} if line.draw is not None else set()
@@ -180,52 +201,49 @@ class _Selector:
         return origins
 
     def _judge(self, dependent: set[int], kept: Sequence[int], origins: Sequence[frozenset[int]]) -> frozenset[int]:
-        """Note the obstacle and the escape, if there are any. Return the inputs whose gradient is cut."""
-        outline, cut = self.outline, set[int]()
+        """Note why the code cannot be replayed, or traced at all. Return the inputs whose gradient is cut."""
+        signature, cut = self.signature, set[int]()
         for k, line in enumerate(self.lines):
             name = KINDS[line.function].name
             if line.results is None and line.mode[0] and name in ("numpy", "__array__"):
                 cut |= origins[self.takes[k][0]]
             if line.results is None and not dependent.isdisjoint(self.takes[k]):
-                self.obstacle = self.obstacle or (
+                self.not_replayable = self.not_replayable or (
                     f"it reads the value of a tensor into Python ({name}), for a branch or otherwise. Keep it in a "
                     "tensor, and write a branch with torch.where. PyTorch itself reads one that is given for a number, "
                     "as a slope is, and the arguments of a distribution unless validate_args=False"
                 )
             if not dependent.isdisjoint(line.discrete):
-                self.obstacle = self.obstacle or (
+                self.not_replayable = self.not_replayable or (
                     f"the shape of a tensor in it depends on values ({name}). Use torch.where in place of a mask"
                 )
             if line.draw is not None:
-                self.obstacle = self.obstacle or (
+                self.not_replayable = self.not_replayable or (
                     f"it draws random numbers ({name}). Call .eval(), or draw them before the solve and pass them as "
                     "controls"
                 )
-        if any(root not in self.maker for root in self.written):
-            self.obstacle = self.obstacle or (
-                "it changes a buffer or a control in place, as batch norm does in training. Call .eval(), or work on "
-                "a copy"
-            )
+        if any(root < signature.inputs for root in self.written):
+            self.not_replayable = self.not_replayable or "it changes t or a control in place. Work on a copy"
         if any(map(self._is_outside, self._inner_inputs(kept))):
-            self.escape = "it takes a gradient in a tensor that it neither is given nor makes"
+            self.untraceable = "it takes a gradient in a tensor that it neither is given nor makes"
         shared = [value for value in dependent if self._is_outside(value) and self.roots[value] in self.written]
-        if any(value in outline.learned or self.roots[value] != value for value in shared):
-            self.escape = "it writes in place to a tensor that has a gradient, or through another view of it"
-        if not cut.isdisjoint(outline.learned):
+        if any(value in signature.learned or self.roots[value] != value for value in shared):
+            self.untraceable = "it writes in place to a tensor that has a gradient, or through another view of it"
+        if not cut.isdisjoint(signature.learned):
             raise RuntimeError(LOST_IN_NUMPY)
-        return frozenset(value for value in cut if 0 <= value < outline.inputs)
+        return frozenset(value for value in cut if 0 <= value < signature.inputs)
 
     def selection(self) -> Selection:
-        outline, origins = self.outline, self._origins()
-        seeds = set(range(outline.inputs))
+        signature, origins = self.signature, self._origins()
+        seeds = set(range(signature.inputs))
         dependent, kept = self._depending(seeds)
         cut, replayed = self._judge(dependent, kept, origins), dependent
-        if outline.inline and self.escape is None:
-            more = self._depending(seeds | {x for x in outline.learned if self.roots[x] not in self.written})
-            if not any(x in outline.learned and self.roots[x] in self.written for x in more[0]):
+        if signature.inline and self.untraceable is None:
+            more = self._depending(seeds | {x for x in signature.learned if self.roots[x] not in self.written})
+            if not any(x in signature.learned and self.roots[x] in self.written for x in more[0]):
                 replayed, kept = more
-        needed = self._needed(kept)
-        used = [*(value for k in needed for value in self.takes[k]), *_as_tuple(outline.results)]
+        needed = self.needed(kept, as_tuple(signature.results))
+        used = [*(value for k in needed for value in self.takes[k]), *as_tuple(signature.results)]
         taken = tuple(dict.fromkeys(x for x in used if x not in replayed or self._is_outside(x)))
         reached = {
             value
@@ -233,28 +251,32 @@ class _Selector:
             if self.lines[k].mode[0] and KINDS[self.lines[k].function].name not in ("detach", "data")
             for value in self.takes[k]
         }
-        source = Source(outline.inputs, taken)
-        copied = [x for x in (*range(outline.inputs), *taken) if self.roots[x] in self.written and x in replayed]
+        source = Source(signature.inputs, taken)
+        copied = [x for x in (*range(signature.inputs), *taken) if self.roots[x] in self.written and x in replayed]
         for value in copied:
             source.copy(value)
         last = {value: k for k in needed for value in self.takes[k] if value in self.maker and value in replayed}
         for k in needed:
-            done = [x for x in dict.fromkeys(self.takes[k]) if last.get(x) == k and x not in _as_tuple(outline.results)]
+            done = [
+                x for x in dict.fromkeys(self.takes[k]) if last.get(x) == k and x not in as_tuple(signature.results)
+            ]
             source.add(self.lines[k], done)
-        code = source.code(outline.results)
+        code = source.code(signature.results)
         return Selection(
             code,
             taken,
-            frozenset(taken) - reached - set(_as_tuple(outline.results)),
+            frozenset(taken) - reached - set(as_tuple(signature.results)),
             frozenset(copied),
-            frozenset(x for x in taken if origins[x] and origins[x] <= set(outline.tables)),
+            frozenset(x for x in taken if origins[x] and origins[x] <= set(signature.tables)),
             frozenset(x for x in taken if not origins[x]),
             any(x in self.maker for x in taken),
             tuple(source.numbers),
             tuple(source.draws),
             frozenset(dependent),
+            tuple(needed),
+            tuple(sorted(root for root in self.written if self._is_outside(root))),
             cut,
             frozenset(x for value in self._inner_inputs(kept) for x in origins[value]) & seeds,
-            self.obstacle,
-            self.escape or source.escape,
+            self.not_replayable,
+            self.untraceable or source.untraceable,
         )

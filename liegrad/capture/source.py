@@ -19,7 +19,7 @@ class Source:
         self.table: list[tuple[Any, Any]] = []
         self.numbers: list[int] = []
         self.draws: list[int] = []
-        self.escape: str | None = None
+        self.untraceable: str | None = None
         self._mode: Any = (True, None)
         self._count, self._differentiates = 0, False
 
@@ -37,7 +37,7 @@ class Source:
             self.numbers.append(x[1])
             return f"n[{len(self.numbers) - 1}]"
         if x[0] is object:
-            self.escape = f"it passes a {x[1]} to a function of PyTorch"
+            self.untraceable = f"it passes a {x[1]} to a function of PyTorch"
         return self._entry(x)
 
     def _name(self, value: int | None) -> str:

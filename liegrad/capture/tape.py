@@ -1,4 +1,4 @@
-"""A function with an obstacle, recorded at each of its evaluations so that a backward pass can repeat any of them.
+"""A function that is not replayable, recorded at each evaluation so that a backward pass can repeat any of them.
 
 An evaluation costs the tensors that have changed since the one before, and no activations. One that cannot be recorded
 keeps its graph. The backward pass then takes the gradients of its inputs from that graph, and hands the gradient of its
@@ -105,12 +105,12 @@ class Tape:
 
     Attributes:
         tensors: copies, with history, of the tensors that need a gradient.
-        escape: why some evaluation has kept its graph, if one has.
+        untraceable: why some evaluation has kept its graph, if one has.
     """
 
     def __init__(self, sources: Sequence[Tensor | None]) -> None:
         self.tensors: list[Tensor] = []
-        self.escape: str | None = None
+        self.untraceable: str | None = None
         self._entries: dict[Hashable, _Entry] = {}
         self._copies: dict[int, tuple[weakref.ref[Tensor], Tensor, Tensor | int]] = {}
         self._hub: Any = torch.zeros((), device="cpu", requires_grad=True)
@@ -121,17 +121,24 @@ class Tape:
         with torch.enable_grad():
             (self._hub,) = _Severed.apply([], 1, self._hub, *sources)
 
-    def record(self, key: Hashable, function: Callable[..., Any], inputs: Sequence[Any], needs: Sequence[bool]) -> Any:
+    def record(
+        self,
+        key: Hashable,
+        function: Callable[..., Any],
+        inputs: Sequence[Any],
+        needs: Sequence[bool],
+        recorder: Callable[..., Evaluation] = record_again,
+    ) -> Any:
         """The result of `function(*inputs)`, without a graph. `needs` says which inputs will be given a gradient."""
         places, own, expected = [i for i, needed in enumerate(needs) if needed], list(inputs), list[Tensor | None]()
         with torch.enable_grad():
             severed = _Severed.apply(expected, len(places), *[inputs[i] for i in places], self._hub)
             for i, x in zip(places, severed, strict=True):
                 own[i] = x
-            evaluation = record_again(function, own, 2)
-            if evaluation.escape is None:
+            evaluation = recorder(function, own, 2)
+            if evaluation.untraceable is None:
                 return self.add(key, evaluation, needs)
-            self.escape = self.escape or evaluation.escape
+            self.untraceable = self.untraceable or evaluation.untraceable
             self._cut |= any(needs[i] for i in evaluation.cut)
             single = isinstance(evaluation.result, Tensor)
             results = (evaluation.result,) if single else tuple(evaluation.result)
@@ -142,7 +149,7 @@ class Tape:
         return detached(evaluation.result)
 
     def add(self, key: Hashable, evaluation: Evaluation, needs: Sequence[bool]) -> Any:
-        """Keep an evaluation that has no `escape`, and return its result without a graph."""
+        """Keep an evaluation that could be traced, and return its result without a graph."""
         count = len(self.tensors)
         with torch.enable_grad():
             tensors = [self._copy(x) for x in evaluation.tensors]

@@ -142,7 +142,8 @@ class Layout:
         key = id(parts), places.tobytes()
         if key not in self._offsets:
             self._offsets[key] = sum(map(len, parts)) * self.machine.size
-            parts.append(np.append(places, np.full(-len(places) % self.machine.vector, filler)))
+            if len(places):  # the kernel's loops run at least once, so a program with no totals must not spill any
+                parts.append(np.append(places, np.full(-len(places) % self.machine.vector, filler)))
         return self._offsets[key]
 
     def pack(self, places: np.ndarray) -> int:

@@ -128,8 +128,8 @@ def hamiltonian_flow(
         schedule = Schedule(grid, order, t.detach(), Inputs(sizes, bounds, controls, mobility, mu0, group.split(g0)))
         steps = HalfSteps(tau, forced=force is not None, invariant=mechanical or bool(left_invariant))
         flow = Flow(steps, solver, schedule, mechanical and potential is not None, left_invariant and not mechanical)
-        firsts = first_evaluations(flow, system)
-        *g, mu = run_recorded(flow, system, firsts, backend, stats or SolverStats())
+        firsts = first_evaluations(flow, system, h, force, args)
+        *g, mu = run_recorded(flow, system, firsts, backend, stats or SolverStats(), h)
     return group.join(g), mu
 
 

@@ -11,38 +11,51 @@ from torch import Tensor
 
 from liegrad.capture.autograd_graph import has_other_sources
 from liegrad.capture.caller import Caller
+from liegrad.capture.jit import captured
 from liegrad.capture.modes import ordinary, outside_inference_mode, own_graphs, recording_graphs
-from liegrad.capture.recording import Evaluation, record
+from liegrad.capture.recording import Evaluation
+from liegrad.capture.sizes import Sizes
 from liegrad.capture.tape import Tape
 from liegrad.hamiltonian.declarations import check_twice_differentiable, probe_invariant
 from liegrad.hamiltonian.function import Flow, LiePoissonAdjoint, flatten
 from liegrad.hamiltonian.step import HalfSteps
 from liegrad.hamiltonian.system import Call, System
-from liegrad.solve.backends.cache import account, obstacle_to_kernel
-from liegrad.solve.errors import fused_refusal, refusal
+from liegrad.solve.backends.cache import Refusal, Request, obstacle_to_kernel, programs, work_of
+from liegrad.solve.backends.slow_fields import note_eager_work, note_fused, warn
+from liegrad.solve.errors import PerformanceWarning, fused_refusal, refusal
 from liegrad.solve.options import SolverStats
 
 _EVALUATIONS_A_HALF_STEP = 3  # what an eager half step costs, in evaluations of a field
+_NEEDS_NEWTON = Refusal(
+    "it has an implicit step that needs Newton's method, which runs eager. Shorter steps avoid that"
+)
 
 
-def first_evaluations(flow: Flow, system: System) -> list[Evaluation]:
-    """The recorded energy and force at the start, in the order of `system.functions`. Each takes `(t, u, m, *g)`."""
+def first_evaluations(flow: Flow, system: System, h: Any, force: Any, args: Sequence[Any]) -> list[Evaluation]:
+    """The recorded energy and force at the start, in the order of `system.functions`. Each takes `(t, u, m, *g)`.
+
+    `h`, `force` and `args` are the user's own, which the system calls.
+    """
     if not len(flow.schedule.grid):
         return []
     stage, state, found = flow.first_stage(), (flow.schedule.inputs.mu, *flow.schedule.inputs.g), []
     if system.energy is not None:
-        u = stage.control if system.force is None else None
-        found.append(record(system.energy, None, u, *state, spared=2, differentiated=True))
+        u, role = stage.control if system.force is None else None, ("energy", system.group, system.mechanical)
+        found.append(captured(h, args, role, system.energy, None, u, *state, spared=2, differentiated=True))
     if system.force is not None:
-        found.append(record(system.force, stage.t, stage.control, *state, spared=2))
+        role = "force", system.group, False
+        found.append(captured(force, args, role, system.force, stage.t, stage.control, *state, spared=2))
     return found
 
 
 def run_recorded(
-    flow: Flow, system: System, firsts: Sequence[Evaluation], backend: str, stats: SolverStats
+    flow: Flow, system: System, firsts: Sequence[Evaluation], backend: str, stats: SolverStats, h: Any
 ) -> tuple[Tensor, ...]:
     """The factors of g, then μ, at the times t."""
-    obstacle, compiled = next((x.obstacle for x in firsts if x.obstacle is not None), None), backend == "compiled"
+    obstacle, compiled = (
+        next((x.not_replayable for x in firsts if x.not_replayable is not None), None),
+        backend == "compiled",
+    )
     stats.steps, stats.rejected, stats.evaluations = len(flow.schedule.grid), 0, 0
     stats.backend, stats.reason = (
         "compiled" if compiled and not obstacle else "eager",
@@ -50,13 +63,18 @@ def run_recorded(
     )
     if backend in ("auto", "fused"):
         outputs = _on_kernel(flow, system, firsts, obstacle, backend == "fused")
-        if not isinstance(outputs, str):
+        if not isinstance(outputs, Refusal):
             stats.backend, stats.reason = "fused", ""
+            note_fused(h)
             return outputs
-        stats.reason = outputs
+        stats.reason = f"The flow does not run fused, since {outputs.reason}."
+        if outputs is _NEEDS_NEWTON and backend == "fused":
+            warn(f"backend='fused' has no effect on this call. {stats.reason}", PerformanceWarning)
+        elif outputs.costly and flow.schedule.inputs.mu.is_cpu:
+            note_eager_work(h, _work(flow), stats.reason)
     if obstacle is None:
         return _by_recordings(flow, system, firsts, compiled)
-    if compiled and not any(first.escape for first in firsts):
+    if compiled and not any(first.untraceable for first in firsts):
         raise refusal(f"h or the force is no fixed function of its tensors, since {obstacle}")
     if compiled:
         logging.getLogger("liegrad").warning("backend='compiled' has no effect on this flow, since %s.", obstacle)
@@ -70,21 +88,18 @@ def run_recorded(
 
 def _on_kernel(
     flow: Flow, system: System, firsts: Sequence[Evaluation], obstacle: str | None, insisting: bool
-) -> tuple[Tensor, ...] | str:
+) -> tuple[Tensor, ...] | Refusal:
     """The outputs from the fused back end, or the reason why there are none."""
     inputs, tensors = flow.schedule.inputs, [x for first in firsts for x in first.tensors]
     if not len(flow.schedule.grid) or not inputs.mu.numel():
-        return "There are no samples or no steps."
+        return Refusal("it has no samples or no steps", costly=False)
     wanted = recording_graphs() and _needs_gradient([*flatten(inputs), *tensors])
-    routines = (
-        obstacle
-        or obstacle_to_kernel([*flatten(inputs), *tensors])
-        or _lowered(flow, system, firsts, wanted, insisting)
-    )
-    if isinstance(routines, str):
+    obstacle = obstacle or obstacle_to_kernel([*flatten(inputs), *tensors])
+    routines = Refusal(obstacle) if obstacle else _lowered(flow, system, firsts, wanted, insisting)
+    if isinstance(routines, Refusal):
         if insisting:
-            raise fused_refusal(f"h or the force cannot be lowered, since {routines}")
-        return f"h or the force does not run fused, since {routines}."
+            raise fused_refusal(f"h or the force cannot be lowered, since {routines.reason}", routines.error)
+        return routines
     from liegrad.hamiltonian.fused import FusedSweeps
 
     with outside_inference_mode(copying=False), torch.no_grad():
@@ -100,9 +115,7 @@ def _on_kernel(
         sweeps = FusedSweeps(routines, tensors, [x for first in firsts for x in first.numbers], own.schedule)
         outputs = sweeps.forward()
     if outputs is None:
-        return (
-            "Plain iteration did not solve an implicit step, and Newton's method runs eager. Shorter steps avoid that."
-        )
+        return _NEEDS_NEWTON
     return LiePoissonAdjoint.apply(sweeps.backward, outputs, *flatten(inputs), *tensors) if wanted else outputs
 
 
@@ -112,7 +125,9 @@ def _lowered(flow: Flow, system: System, firsts: Sequence[Evaluation], wanted: b
     steps = replace(flow.steps, invariant=system.mechanical)
     method = steps, flow.solver, "ab"[: schedule.order], flow.potential, flow.needs if wanted else None
     shapes = [x if x is None else x.shape[1:] for x in inputs[:3]] + [x if x is None else x.shape for x in inputs[3:5]]
-    own = account((*(first.recording for first in firsts), *method, *shapes, inputs.mu.dtype))
+    key = *(first.recording for first in firsts), *method, *shapes, inputs.mu.dtype
+    if (known := programs.known(key)) is not None:
+        return known
 
     def bind(given: Sequence[Tensor]) -> System:
         rest = iter(given[system.mechanical :])
@@ -130,13 +145,18 @@ def _lowered(flow: Flow, system: System, firsts: Sequence[Evaluation], wanted: b
         given += [inputs.mu.new_tensor(x) for first in firsts for x in first.numbers]
         return Routines(Method(*method), bind, given, flow.first_stage(), inputs.g, inputs.mu)
 
-    evaluations, samples = (
-        _EVALUATIONS_A_HALF_STEP * len(schedule.grid) * len(schedule.shares),
-        inputs.mu.shape[:-1].numel(),
-    )
-    routines = own.lowered(lower, evaluations, samples, at_once)
-    own.charge(evaluations, samples)
+    family = *method, *(x if x is None else len(x) for x in shapes), inputs.mu.dtype
+    own = Sizes(family, tuple(length for shape in shapes for length in shape or ()))
+    request = Request(key, inputs.mu.shape[:-1], Sizes.joined([own, *(first.recording.sizes for first in firsts)]))
+    routines = programs.routines(request, lower, _work(flow), at_once)
+    if isinstance(routines, Refusal):
+        programs.charge(request, _work(flow))
     return routines
+
+
+def _work(flow: Flow) -> int:
+    evaluations = _EVALUATIONS_A_HALF_STEP * len(flow.schedule.grid) * len(flow.schedule.shares)
+    return work_of(evaluations, flow.schedule.inputs.mu.shape[:-1].numel())
 
 
 def _unkeyed(system: System) -> Call:
@@ -188,7 +208,7 @@ def _by_tape(
     flow: Flow, system: System, called: System, firsts: Sequence[Evaluation], stats: SolverStats
 ) -> tuple[Tensor, ...]:
     flat, needs = flatten(flow.schedule.inputs), flow.needs
-    if (system.energy is not None and firsts[0].escape is not None) and (
+    if (system.energy is not None and firsts[0].untraceable is not None) and (
         _needs_gradient(flat) or any(has_other_sources([first.result], first.inputs) for first in firsts)
     ):
         check_twice_differentiable(firsts[0])
@@ -200,8 +220,8 @@ def _by_tape(
 
     outputs = own.forward(called, call, True)
     tensors = tape.close()
-    if tape.escape is not None:
-        stats.reason = f"The flow keeps the activations of h or the force, since {tape.escape}."
+    if tape.untraceable is not None:
+        stats.reason = f"The flow keeps the activations of h or the force, since {tape.untraceable}."
     if not _needs_gradient([*flat, *tensors]):
         return outputs
 

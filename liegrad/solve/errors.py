@@ -5,6 +5,10 @@ class SolverError(RuntimeError):
     """The state blew up, or an adaptive or implicit step failed. The message gives the time and what to change."""
 
 
+class PerformanceWarning(UserWarning):
+    """A field has done much work on the eager back end. The message says what keeps it there, and the fix."""
+
+
 class ReplayError(RuntimeError):
     """The recording of a field did not repeat the field's values."""
 
@@ -16,9 +20,11 @@ class ReplayError(RuntimeError):
         )
 
 
-def fused_refusal(reason: str) -> ValueError:
+def fused_refusal(reason: str, cause: Exception | None = None) -> ValueError:
     """The error for a solve that the fused back end was asked for and cannot serve."""
-    return ValueError(f"backend='fused' cannot run this solve: {reason}. Use backend='auto' or 'eager'.")
+    error = ValueError(f"backend='fused' cannot run this solve: {reason}. Use backend='auto' or 'eager'.")
+    error.__cause__ = cause
+    return error
 
 
 def refusal(reason: str, fix: str = "") -> ValueError:

@@ -1,13 +1,16 @@
 """`odeint`: checks the arguments, chooses how to differentiate, and applies the Function."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from liegrad import internals
+from liegrad.capture.jit import captured
 from liegrad.capture.modes import full_precision, ordinary, own_graphs, tracked
 from liegrad.capture.recording import Evaluation, record
 from liegrad.groups import Element, Group
@@ -23,7 +26,7 @@ from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.invariance import check_invariant
 from liegrad.solve.options import Options, SolverStats, options_for
 from liegrad.solve.problem import Inputs, Problem
-from liegrad.solve.routes import Solved, solve_recorded
+from liegrad.solve.routes import Calls, Solved, solve_recorded
 from liegrad.solve.starts import start_of
 from liegrad.solve.tableau import Tableau
 from liegrad.solve.variation import gradients
@@ -98,13 +101,13 @@ def _solve(
     t = checked_times(t, batch, like)
     inputs = Inputs(t, checked_controls(controls, t, batch, like), state)
     function = checked_field(field, args, group, batch, like.dtype)
-    choice = Choice(options, inputs)
-    if fused := choice.by_form(field, args) or choice.by_recall(field, args):
+    choice = Choice(field, options, inputs)
+    if fused := choice.by_form(args):
         if options.invariant:
             _check_declaration(function, inputs, options)
         problem, outputs = _solve_fused(*fused, inputs)
     else:
-        problem, outputs = _solve_by_calls(function, inputs, options, choice)
+        problem, outputs = _solve_by_calls(function, args, choice)
     if stats is not None:
         vars(stats).update(vars(problem.stats))
     return group.join(outputs)
@@ -117,20 +120,30 @@ def _solve_fused(problem: Problem, tensors: Sequence[Tensor], inputs: Inputs) ->
     ) if problem.differentiable else problem.forward(inputs)
 
 
-def _solve_by_calls(function: Callable[..., Tensor], inputs: Inputs, options: Options, choice: Choice) -> Solved:
+def _solve_by_calls(function: Callable[..., Tensor], args: Sequence[Any], choice: Choice) -> Solved:
+    inputs, options = choice.inputs, choice.options
     if len(inputs.t) == 1:  # no step, and so no evaluation
         problem = Problem(options, None)
         choice.conclude(problem.stats)
         return problem, problem.backprop(inputs, function)
+    recorder = partial(captured, choice.field, args, options.method) if options.adjoint == "symplectic" else record
     # Forward mode is taken from the recording's graph, so it needs one under no_grad too.
-    with torch.set_grad_enabled(torch.is_grad_enabled() or transforming()):
-        first = record(function, *first_inputs(inputs), spared=2, differentiated=bool(options.invariant))
-    if options.invariant and first.escape is None and not transforming():
+    with torch.enable_grad() if transforming() else nullcontext():
+        first = recorder(function, *first_inputs(inputs), spared=2, differentiated=bool(options.invariant))
+    if options.invariant and first.untraceable is None and not transforming():
         _check_declaration(_replay(first), inputs, options)
+    calls = counters = None
+    if first.only_writes and options.adjoint == "symplectic" and not transforming():
+        calls = Calls(function, first, inputs)
+        counters = calls.counters(inputs, options)
+        first.not_replayable = counters.reason
     if fused := choice.by_recording(first):
-        return _solve_fused(*fused, inputs)
-    problem, outputs = solve_recorded(function, first, inputs, options)
-    choice.conclude(problem.stats)
+        problem, outputs = _solve_fused(*fused, inputs)
+    else:
+        problem, outputs = solve_recorded(function, first, inputs, options, calls)
+        choice.conclude(problem.stats, first)
+    if calls and counters and not counters.reason:
+        calls.catch_up(counters, problem, outputs)
     return problem, outputs
 
 

@@ -1,6 +1,6 @@
 """One solve: its forward pass on a back end, and the two sweeps that differentiate it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,8 +16,24 @@ from liegrad.solve.engine import Engine, Evaluate, Field, Gradients, Inputs, Pla
 from liegrad.solve.failures import blow_up, check_on_group
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options, SolverStats
-from liegrad.solve.step import Parts
+from liegrad.solve.step import Parts, step
 from liegrad.solve.variation import variations
+
+Call = tuple[Any, Sequence[Any]]
+"""The key and the arguments of one evaluation of the field."""
+
+
+class _Reached(Exception):
+    """Ends steps at the evaluation that was looked for."""
+
+
+def _reached(plan: Plan, take_steps: Callable[[], Any]) -> Call | None:
+    try:
+        with torch.no_grad(), full_precision(plan.like.device):
+            take_steps()
+    except _Reached as reached:
+        return reached.args
+    return None
 
 
 class Problem:
@@ -152,6 +168,43 @@ class Problem:
             raise blow_up(plan, outputs, None)
         check_on_group(plan, outputs)
         return outputs
+
+    def second_evaluation(self, inputs: Inputs, first: Tensor) -> Call | None:
+        """The evaluation that follows the first, which gave `first`. None if the solve has no other."""
+
+        def evaluate(key: Any, *arguments: Any) -> Tensor:
+            if key == (0, 0):
+                return first
+            raise _Reached(key, arguments)
+
+        plan = self._plan(inputs)
+        if self.options.adaptive:
+            steps: Iterator[Any] = Controller(plan, evaluate, inputs.controls, self.options).run(inputs.state)
+        else:
+            steps = Stepper(plan, evaluate, inputs.controls).run(inputs.state, 0, min(2, len(plan.grid)))
+        return _reached(plan, lambda: [*steps])
+
+    def last_evaluation(self, outputs: Parts, evaluate: Evaluate) -> Call | None:
+        """The last evaluation of the forward pass, found by taking the steps of its last interval again."""
+        assert self._solved is not None
+        plan, controls = self._plan(self._solved), self._solved.controls
+        last, stages = len(plan.grid) - 1, len(plan.tableau.b) if self.options.adaptive else plan.tableau.stages
+        start = int(plan.grid.interval.searchsorted(plan.grid.interval[last]))
+
+        def take_steps() -> None:
+            state: Parts = [x[-2].detach() for x in outputs]
+            if start < last:
+                state = self._engine(plan, evaluate, controls).advance(state, start, last, None, False)[0]
+            ((_, times, h, u),) = Stepper(plan, evaluate, controls).schedule(last, last + 1)
+
+            def field(i: int, g: Parts) -> Tensor:
+                if i == stages - 1:
+                    raise _Reached((last, i), (times[i], u, *g))
+                return evaluate((last, i), times[i], u, *g)
+
+            step(plan.atlas, plan.tableau, field, h, state, stages)
+
+        return _reached(plan, take_steps)
 
     def ensure_solved(self, inputs: Inputs) -> Inputs:
         """The inputs of the forward pass, which is run now if it has not been."""

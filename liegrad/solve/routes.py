@@ -1,8 +1,8 @@
 """The ways from a field's first evaluation to its solve. None of them calls the user's Python in a backward pass.
 
-no obstacle        the one recording is the field
-an obstacle        each evaluation is recorded on a tape
-cannot be recorded backprop through the steps, which keeps activations
+replayable       the one recording is the field
+not replayable   each evaluation is recorded on a tape
+untraceable      backprop through the steps, which keeps activations
 """
 
 import logging
@@ -16,6 +16,7 @@ from torch import Tensor
 from liegrad import internals
 from liegrad.capture.autograd_graph import Copies, has_other_sources, nodes_since
 from liegrad.capture.caller import Caller
+from liegrad.capture.counters import Counters
 from liegrad.capture.modes import recording_graphs
 from liegrad.capture.recording import Evaluation
 from liegrad.capture.selection import LOST_IN_NUMPY
@@ -32,27 +33,67 @@ from liegrad.solve.variation import guard_second_derivatives
 Solved = tuple[Problem, Sequence[Tensor]]
 
 
-def solve_recorded(function: Callable[..., Tensor], first: Evaluation, inputs: Inputs, options: Options) -> Solved:
+class Calls:
+    """The field of a solve that calls it at each evaluation. Results that are known already are handed out first.
+
+    Attributes:
+        tape: the record of the calls, in grad mode.
+    """
+
+    def __init__(self, function: Callable[..., Tensor], first: Evaluation, inputs: Inputs) -> None:
+        self._function, self._first, self._caller = function, first, Caller(function, first)
+        self._needs = [x is not None and x.requires_grad for x in inputs[:2]] + [True] * len(inputs.state)
+        self.tape = Tape(inputs.flat()) if recording_graphs() else None
+        self._known = [first.result if self.tape is None else self.tape.add((0, 0), first, self._needs)]
+
+    def __call__(self, key: Hashable, *arguments: Any) -> Tensor:
+        return self._known.pop(0) if self._known else self._call(key, arguments)
+
+    def _call(self, key: Hashable, arguments: Sequence[Any]) -> Tensor:
+        if self.tape is None:
+            return self._caller(*arguments)
+        return self.tape.record(key, self._caller, arguments, self._needs)
+
+    def counters(self, inputs: Inputs, options: Options) -> Counters:
+        """Find out whether all that the field writes is counters. That may take its second evaluation."""
+        counters = Counters(self._first)
+        second = None if counters.reason else Problem(options, None).second_evaluation(inputs, self._known[0])
+        if second is not None and self.tape is None:
+            self._known.append(counters.probe(self._function, second[1], 2).result)
+        elif second is not None and self.tape is not None:
+            self._known.append(self.tape.record(second[0], self._function, second[1], self._needs, counters.probe))
+        return counters
+
+    def catch_up(self, counters: Counters, problem: Problem, outputs: Sequence[Tensor]) -> None:
+        """After a solve on the first recording, leave the field's state as calls at each evaluation would have."""
+        missed, first = problem.stats.evaluations - len(self._known), self._first
+        if not counters.stores or missed <= 0:
+            return counters.advance(missed)
+        counters.advance(missed - 1)
+        last = problem.last_evaluation(outputs, partial(field_of(first), first.tensors))
+        assert last is not None
+        self._call(*last)
+
+
+def solve_recorded(
+    function: Callable[..., Tensor], first: Evaluation, inputs: Inputs, options: Options, calls: Calls | None
+) -> Solved:
     """The solve of `function(t, u, *state)`, whose evaluation at the start is `first`."""
-    if first.obstacle is None and options.adjoint == "symplectic" and _sweeps_serve(first):
+    if first.not_replayable is None and options.adjoint == "symplectic" and _sweeps_serve(first):
         return _by_recording(first, inputs, options)
-    if options.backend == "compiled" and first.escape is None:
-        raise refusal(f"the field is no fixed function of its tensors, since {first.obstacle}")
-    caller = Caller(function, first)
-    if not recording_graphs() and not transforming():
-        problem = Problem(options, None)
-        outputs: Sequence[Tensor] = problem.forward(inputs, _starting_with(first.result, caller))
-    elif options.adjoint == "autograd" or first.escape is not None or transforming():
-        return _by_backprop(caller, first, inputs, options)
-    else:
-        problem, outputs = _by_tape(caller, first, inputs, options)
-    if first.obstacle is not None and not problem.stats.reason:
-        problem.stats.reason = f"The field is called at every evaluation, since {first.obstacle}."
-    return problem, outputs
+    if options.backend == "compiled" and first.untraceable is None:
+        raise refusal(f"the field is no fixed function of its tensors, since {first.not_replayable}")
+    if transforming() or (recording_graphs() and (options.adjoint == "autograd" or first.untraceable is not None)):
+        return _by_backprop(Caller(function, first), first, inputs, options)
+    calls = calls or Calls(function, first, inputs)
+    if calls.tape is not None:
+        return _by_tape(calls, calls.tape, inputs, options)
+    problem = Problem(options, None)
+    return problem, problem.forward(inputs, calls)
 
 
 def field_of(first: Evaluation) -> Field:
-    """The recording of an evaluation that has no obstacle, as the field of a `Problem`."""
+    """A recording that is replayable, as the field of a `Problem`."""
     recording, numbers = first.recording, first.numbers
     return lambda tensors, key, *inputs: recording(tensors, numbers, *inputs)
 
@@ -81,18 +122,12 @@ def _by_recording(first: Evaluation, inputs: Inputs, options: Options) -> Solved
     return problem, SymplecticAdjoint.apply(problem, *inputs.copied())
 
 
-def _by_tape(caller: Caller, first: Evaluation, inputs: Inputs, options: Options) -> Solved:
-    tape, copies = Tape(inputs.flat()), inputs.copied()
-    needs = [x is not None and x.requires_grad for x in copies[:2]] + [True] * len(inputs.state)
-
-    def evaluate(key: Hashable, *arguments: Any) -> Tensor:
-        return tape.record(key, caller, arguments, needs)
-
-    problem, start = Problem(options, tape), tape.add((0, 0), first, needs)
-    outputs = problem.run_ahead(inputs, _starting_with(start, evaluate, keyed=True))
+def _by_tape(calls: Calls, tape: Tape, inputs: Inputs, options: Options) -> Solved:
+    problem, copies = Problem(options, tape), inputs.copied()
+    outputs = problem.run_ahead(inputs, calls)
     flat = (*copies, *tape.close())
-    if tape.escape is not None:
-        _keeps_graphs(problem, tape.escape)
+    if tape.untraceable is not None:
+        _keeps_graphs(problem, tape.untraceable)
     return problem, SymplecticAdjoint.apply(problem, *flat) if _needs_derivatives(problem.unflatten(flat)) else outputs
 
 
@@ -116,7 +151,7 @@ def _by_backprop(caller: Caller, first: Evaluation, inputs: Inputs, options: Opt
         return guarded(caller(*arguments), since)
 
     copies = Copies()
-    _keeps_graphs(problem, first.obstacle or "the open transforms need more than its adjoint")
+    _keeps_graphs(problem, first.not_replayable or "the open transforms need more than its adjoint")
     return problem, problem.backprop(inputs, _starting_with(guarded(start, first.first_node), call))
 
 
@@ -128,11 +163,11 @@ def _keeps_graphs(problem: Problem, why: str) -> None:
         logging.getLogger("liegrad").warning("%s does not have its effect. %s", option, problem.stats.reason)
 
 
-def _starting_with(result: Tensor, later: Callable[..., Tensor], keyed: bool = False) -> Evaluate:
+def _starting_with(result: Tensor, later: Callable[..., Tensor]) -> Evaluate:
     """The field for a forward pass whose first evaluation has been made."""
     waiting = [result]
 
     def evaluate(key: Hashable, *inputs: Any) -> Tensor:
-        return waiting.pop() if waiting else later(key, *inputs) if keyed else later(*inputs)
+        return waiting.pop() if waiting else later(*inputs)
 
     return evaluate

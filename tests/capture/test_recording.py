@@ -3,6 +3,7 @@
 import collections
 import functools
 import gc
+import inspect
 import itertools
 import os
 import queue
@@ -103,6 +104,7 @@ PURE = {
     "attention": layer(lambda: nn.MultiheadAttention(3, 1), lambda attend, x: attend(x, x, x)[0]),
     "evaluation mode": layer(lambda: nn.Sequential(nn.BatchNorm1d(3), nn.Dropout()).eval()),
     "parametrised": layer(lambda: nn.utils.parametrizations.orthogonal(nn.Linear(3, 3))),
+    "a signature": plain(lambda t, x, w: x * w * len(inspect.signature(slope).parameters)),
     "compiled": layer(lambda: torch.compile(nn.Linear(3, 3), backend="eager")),
 }
 
@@ -112,7 +114,7 @@ def test_a_recording_has_the_values_and_derivatives_of_the_function_at_other_inp
     w = torch.randn(3, **F64, requires_grad=True)
     function = functools.partial(PURE[name](), w=w)
     first, inputs, found = record(function, *(x.detach() for x in sample())), sample(), []
-    assert first.obstacle is None
+    assert first.not_replayable is None
     numbers = [torch.tensor(x, **F64) for x in first.numbers]
     for y in (first.recording(first.tensors, numbers, *inputs), function(*inputs)):
         grads = torch.autograd.grad(y.sin().sum(), [*inputs, w], create_graph=True, materialize_grads=True)
@@ -122,7 +124,7 @@ def test_a_recording_has_the_values_and_derivatives_of_the_function_at_other_inp
     for mode in (torch.no_grad, torch.inference_mode):
         with mode():
             again = record(function, *sample())
-            assert again.obstacle is None
+            assert again.not_replayable is None
             for y in (x.recording(x.tensors, x.numbers, *(z.clone() for z in inputs)) for x in (first, again)):
                 assert not y.requires_grad
                 assert_close(y, found[1][0])
@@ -161,10 +163,10 @@ def test_a_recording_keeps_nothing_alive():
 
 
 @pytest.mark.parametrize("make", [lambda group: MLPField(group), lambda group: RigidBodyField(group)])
-def test_the_built_in_fields_have_no_obstacle(make):
+def test_the_built_in_fields_are_replayable(make):
     group = Product(G, Rn(3))
     field = make(group)
-    assert record(lambda t, *g: field(t, g), torch.zeros(()), *group.random(2)).obstacle is None
+    assert record(lambda t, *g: field(t, g), torch.zeros(()), *group.random(2)).not_replayable is None
 
 
 def test_what_a_method_does_not_name_is_not_watched():
@@ -185,9 +187,9 @@ def test_what_a_method_does_not_name_is_not_watched():
             return self.net(x) * getattr(self.net, "gain", 1.0)
 
     learner = Learner()
-    assert record(learner.rate, torch.ones(3)).obstacle is None
-    assert record(lambda x: learner.net(x), torch.ones(3)).obstacle is None
-    assert "may give other values" in record(lambda x: learner(x), torch.ones(3)).obstacle
+    assert record(learner.rate, torch.ones(3)).not_replayable is None
+    assert record(lambda x: learner.net(x), torch.ones(3)).not_replayable is None
+    assert "may give other values" in record(lambda x: learner(x), torch.ones(3)).not_replayable
 
 
 def test_names_that_are_looked_up_at_run_time():
@@ -201,8 +203,8 @@ def test_names_that_are_looked_up_at_run_time():
             self.calls += self.training
             return x.tanh()
 
-    assert "calls" in record(Chosen().rate, torch.ones(3)).obstacle
-    assert record(lambda x, name="tanh": getattr(x, name)(), torch.ones(3)).obstacle is None
+    assert "calls" in record(Chosen().rate, torch.ones(3)).not_replayable
+    assert record(lambda x, name="tanh": getattr(x, name)(), torch.ones(3)).not_replayable is None
 
 
 CALLS = 0
@@ -357,8 +359,8 @@ IMPURE = {
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("name", IMPURE)
-def test_what_may_differ_between_calls_is_an_obstacle(name):
+def test_what_may_differ_between_calls_is_not_replayable(name):
     make, reason = IMPURE[name]
-    assert reason in (record(make(), torch.randn(3)).obstacle or "")
+    assert reason in (record(make(), torch.randn(3)).not_replayable or "")
     with torch.no_grad():
-        assert name in ("a tensor hook", "a backward hook") or record(make(), torch.randn(3)).obstacle
+        assert name in ("a tensor hook", "a backward hook") or record(make(), torch.randn(3)).not_replayable

@@ -75,11 +75,11 @@ def test_a_recording_follows_every_write():
             (function, w), (twin, twin_w) = drawn(seed), drawn(seed)
             try:
                 first = recorded(function, x)
-                at = other if first.obstacle is None else x
+                at = other if first.not_replayable is None else x
                 expected = derivatives(twin(at), at, twin_w)
             except RuntimeError:  # PyTorch refuses some of these writes
                 continue
-            if first.escape is None:
+            if first.untraceable is None:
                 assert_close(derivatives(first.recording(first.tensors, first.numbers, at), at, w), expected)
                 compared += 1
     assert compared > 400

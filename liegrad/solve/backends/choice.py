@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import Any
 
 from torch import Tensor
 
 from liegrad.capture.modes import recording_graphs
-from liegrad.capture.recall import Recollection
-from liegrad.capture.recording import Evaluation, Recording
+from liegrad.capture.recording import Evaluation
+from liegrad.capture.sizes import Sizes
 from liegrad.groups.transforms import transforming
-from liegrad.solve.backends.cache import Account, account, obstacle_to_kernel
+from liegrad.solve.backends.cache import Refusal, Request, obstacle_to_kernel, programs, work_of
+from liegrad.solve.backends.slow_fields import note_eager_work, note_fused
 from liegrad.solve.engine import Field, Inputs, first_inputs
 from liegrad.solve.errors import fused_refusal, refusal
 from liegrad.solve.form import FusedForm, GridForm, form_of
@@ -36,12 +37,12 @@ class Choice:
         reason: why there is none, once that is known.
     """
 
-    def __init__(self, options: Options, inputs: Inputs) -> None:
-        self.options, self.inputs, self.reason = options, inputs, ""
+    def __init__(self, field: Any, options: Options, inputs: Inputs) -> None:
+        self.field, self.options, self.inputs, self.reason = field, options, inputs, ""
         self.batch = inputs.state[0].shape[: -len(options.group.factors[0].shape)]
         self.samples = self.batch.numel()
-        self._account: Account | None = None
-        self._recollection: Recollection | None = None
+        self._request: Request | None = None
+        self._costly = False
         if options.backend == "compiled" and (obstacle := _obstacle_to_sweeps(options)):
             raise refusal(obstacle)
         if options.backend not in ("auto", "fused"):
@@ -49,18 +50,18 @@ class Choice:
         elif not self.samples or inputs.t.shape[0] == 1:
             self.reason = "There are no samples or no steps."
         elif obstacle := _obstacle_to_sweeps(options) or obstacle_to_kernel([inputs.controls, *inputs.state]):
-            self._decline(obstacle, of_field=False)
+            if options.backend == "fused":
+                raise fused_refusal(obstacle)
+            self.reason = f"The kernel is not used: {obstacle}."
 
-    def _decline(self, obstacle: str, of_field: bool = True) -> None:
+    def _decline(self, refusal: Refusal) -> None:
         if self.options.backend == "fused":
-            raise fused_refusal(f"the field cannot be lowered, since {obstacle}" if of_field else obstacle)
-        self.reason = (
-            f"The field does not run fused, since {obstacle}." if of_field else f"The kernel is not used: {obstacle}."
-        )
+            raise fused_refusal(f"the field cannot be lowered, since {refusal.reason}", refusal.error)
+        self.reason, self._costly = f"The field does not run fused, since {refusal.reason}.", refusal.costly
 
-    def by_form(self, field: Any, args: Sequence[Any]) -> tuple[Problem, Sequence[Tensor]] | None:
+    def by_form(self, args: Sequence[Any]) -> tuple[Problem, Sequence[Tensor]] | None:
         """A form is known to be pure and to treat samples alike. So it needs no recording, and serves every batch."""
-        form = None if self.reason or args else form_of(field, self.options.group)
+        form = None if self.reason or args else form_of(self.field, self.options.group)
         if isinstance(form, GridForm):
             return self._by_grid(form)
         if not isinstance(form, FusedForm) or obstacle_to_kernel(tensors := form.tensors()):
@@ -77,7 +78,7 @@ class Choice:
             form.check(controls)
             return self._tiny(1)
 
-        return self._fused(key, form.evaluate, tensors, (), example, at_once=True)
+        return self._fused(key, form.evaluate, tensors, (), example)
 
     def _by_grid(self, form: GridForm) -> tuple[Problem, Sequence[Tensor]] | None:
         t, controls, state, _ = self.inputs
@@ -89,7 +90,7 @@ class Choice:
         def field(tensors: Sequence[Tensor], key: Any, t: Tensor, u: None, *state: Tensor) -> Tensor:
             return formula(tensors, t, *state)
 
-        return self._fused(key, field, form.tensors, (), lambda: self._tiny(1 + form.axes), at_once=True)
+        return self._fused(key, field, form.tensors, (), lambda: self._tiny(1 + form.axes))
 
     def _tiny(self, axes: int) -> Sequence[Any]:
         """The arguments of an evaluation, for a batch that is two long on each of so many axes."""
@@ -97,37 +98,18 @@ class Choice:
         pairs = [x if x is None else x.new_zeros(*[2] * axes, *x.shape[len(self.batch) :]) for x in (u, *state)]
         return t.new_zeros([2] * axes if t.dim() else []), *pairs
 
-    def by_recall(self, field: Any, args: Sequence[Any]) -> tuple[Problem, Sequence[Tensor]] | None:
-        """A field that has run fused, and is as it was then, need not be called."""
-        if self.reason or self.options.invariant:
-            return None
-        t, controls, state, _ = self.inputs
-        rows = [x if x is None else (x.shape[1:], x.dtype, x.requires_grad) for x in (t, controls)]
-        outline = self.options.method, *rows, *[(x.shape, x.dtype, x.requires_grad) for x in state]
-        self._recollection = Recollection(field, args, outline)
-        recalled = self._recollection.recall(state[-1].shape[:1])
-        return recalled and self._by_function(*recalled)
-
     def by_recording(self, first: Evaluation) -> tuple[Problem, Sequence[Tensor]] | None:
         """The problem on the kernel and the field's tensors, if the recording runs there."""
         if self.reason:
             return None
-        if obstacle := first.obstacle or obstacle_to_kernel(first.tensors):
-            return self._decline(obstacle)  # type: ignore[func-returns-value]
-        fused = self._by_function(first.recording, first.tensors, first.numbers)
-        if fused and self._recollection:
-            self._recollection.keep(first)
-        return fused
-
-    def _by_function(
-        self, recording: Recording, tensors: Sequence[Tensor], numbers: Sequence[float]
-    ) -> tuple[Problem, Sequence[Tensor]] | None:
-        count = len(tensors)
+        if obstacle := first.not_replayable or obstacle_to_kernel(first.tensors):
+            return self._decline(Refusal(obstacle))  # type: ignore[func-returns-value]
+        recording, numbers, count = first.recording, first.numbers, len(first.tensors)
 
         def field(tensors: Sequence[Tensor], key: Any, *inputs: Any) -> Tensor:
             return recording(tensors[:count], tensors[count:] or numbers, *inputs)
 
-        return self._fused(recording, field, tensors, numbers, lambda: first_inputs(self.inputs), at_once=False)
+        return self._fused(recording, field, first.tensors, numbers, lambda: first_inputs(self.inputs), recording.sizes)
 
     def _fused(
         self,
@@ -136,13 +118,13 @@ class Choice:
         tensors: Sequence[Tensor],
         numbers: Sequence[float],
         example: Callable[[], Sequence[Any]],
-        at_once: bool,
+        sizes: Sizes | None = None,
     ) -> tuple[Problem, Sequence[Tensor]] | None:
+        """`sizes` are those of a recording. A form has none, and is lowered at once."""
         options, (t, controls, *_) = self.options, self.inputs
         needs = [x is not None and x.requires_grad for x in (t, controls, *self.inputs.state, *tensors)]
         wanted = (needs[0], needs[1]) if any(needs) and recording_graphs() else None
-        self._account = account((key, options.method, wanted))
-        grid = Grid.fixed(t, None if options.adaptive else options.step_size)
+        key, grid = (key, options.method, wanted), Grid.fixed(t, None if options.adaptive else options.step_size)
 
         def lower(t: Tensor, u: Tensor | None, *state: Tensor) -> Any:
             given = [*tensors, *(t.new_tensor(x) for x in numbers)]
@@ -150,25 +132,34 @@ class Choice:
                 _fused().Method(options.group, options.tableau, options.retraction, wanted), field, given, t, u, state
             )
 
-        routines = self._account.outcome
+        routines, insisting = programs.known(key), sizes is None or options.backend == "fused"
         if routines is None:
-            arguments, evaluations = example(), len(grid) * options.tableau.stages
-            at_once = at_once or options.backend == "fused"
-            routines = self._account.lowered(lambda: lower(*arguments), evaluations, self.samples, at_once)
-        if isinstance(routines, str):
-            return None if isinstance(key, tuple) else self._decline(routines)  # type: ignore[func-returns-value]
+            own = Sizes(key, ()) if sizes is None else sizes._replace(family=(sizes.family, *key[1:]))
+            self._request, work = (
+                Request(key, self.batch, own),
+                work_of(len(grid) * options.tableau.stages, self.samples),
+            )
+            routines = programs.routines(self._request, partial(lower, *example()), work, insisting)
+        if isinstance(routines, Refusal):
+            return None if sizes is None else self._decline(routines)  # type: ignore[func-returns-value]
         sites = math.prod(routines.grid(self.batch))
-        if sites > _MOST_LONE_SITES and self.samples <= 2 * sites and not at_once and options.backend == "auto":
+        if sites > _MOST_LONE_SITES and self.samples <= 2 * sites and not insisting:
             self.reason = "The kernel is not used: it takes one grid in each lane, and there are few and large ones."
             return None
+        note_fused(self.field)
         field_or_none, grid_or_none = field if wanted else None, None if options.adaptive else grid
         return _fused().FusedProblem(options, field_or_none, grid_or_none, routines, numbers, self.batch), tensors
 
-    def conclude(self, stats: SolverStats) -> None:
+    def conclude(self, stats: SolverStats, first: Evaluation | None = None) -> None:
         """After a solve that did not run fused: count its work towards lowering, and say why it did not."""
-        if self._account is not None:
-            self._account.charge(stats.evaluations, self.samples)
+        work = work_of(stats.evaluations, self.samples)
+        if self._request is not None:
+            programs.charge(self._request, work)
+        if first is not None and first.not_replayable and not stats.reason:
+            stats.reason = f"The field is called at every evaluation, since {first.not_replayable}."
         stats.reason = stats.reason or self.reason
+        if self._costly:
+            note_eager_work(self.field, work, self.reason)
 
 
 def problem_for(options: Options, first: Evaluation, field: Field | None) -> Problem:

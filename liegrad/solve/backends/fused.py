@@ -230,6 +230,7 @@ class FusedProblem(Problem):
         return not self._kernel.blown_up
 
     def _engine(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None, **backward: Any) -> Engine:
+        self._kernel.plan = plan  # adaptive steps were not known when it was made
         return self._kernel
 
     def _controller(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None) -> Controller:

@@ -82,7 +82,7 @@ _turn = threading.RLock()  # PyTorch's compiler is not safe for threads
 
 
 class Compiler:
-    """Evaluations without an obstacle, with copies of their tensors, for inputs with this batch shape."""
+    """Replayable evaluations, with copies of their tensors, for inputs with this batch shape."""
 
     def __init__(self, evaluations: Sequence[Evaluation], batch: Sequence[int], device: torch.device) -> None:
         self.batch, self.device = tuple(batch), device

@@ -1,6 +1,7 @@
-"""A field is not called again while it is as it was. Whatever changes, the solve is of the field as it is now."""
+"""Whatever changes between two solves, each is of the field as it is then."""
 
 import functools
+import random
 import types
 from dataclasses import dataclass
 
@@ -12,7 +13,6 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 from liegrad import Rn, odeint
-from liegrad.solve import frontend
 from tests.fused.solves import assert_close
 
 GAIN, SETTINGS = 0.5, types.ModuleType("settings")
@@ -26,6 +26,11 @@ def helper(x, scale=1.5):
 @dataclass
 class Config:
     depth: int = 1
+    training: object = None
+
+
+def energy(q, p):
+    return (q.sin() * p).sum()
 
 
 class Base(nn.Module):
@@ -41,6 +46,7 @@ class Field(Base):
         self.net = nn.Sequential(nn.Linear(3, 3), nn.LeakyReLU(0.1), nn.Dropout(0.0))
         self.log_mass, self.table, self.array = nn.Parameter(torch.zeros(3)), {"signs": [1, -1]}, np.ones(3)
         self.config, self.power = Config(), functools.partial(torch.pow, exponent=2)
+        self.config.training, self.slope_of = types.SimpleNamespace(damping=0.1), torch.func.grad(energy)
         self.register_buffer("order", torch.tensor([2, 0, 1]))
         self.double()
 
@@ -52,6 +58,7 @@ class Field(Base):
         for _ in range(self.config.depth):
             x = self.squash(self.net(helper(x)))
         x = x * torch.tensor(self.array) * self.table["signs"][0] + self.power(x[..., self.order]) + context
+        x = x - self.config.training.damping * self.slope_of(x, x.cos())
         return (x.sin() if hasattr(self, "wavy") else x if self.training else -x) / self.mass
 
 
@@ -66,13 +73,10 @@ def assert_right(field, context):
 
 
 @pytest.fixture
-def recalled(monkeypatch):
-    """A field that has just been solved without a call."""
+def solved():
+    """A field that has just run fused."""
     field, context = Field(), torch.randn(2, 3).double().requires_grad_()
     gradients(field, context, backend="fused")
-    with monkeypatch.context() as patch:
-        patch.delattr(frontend, "record")
-        gradients(field, context * 2, backend="fused")
     return field, context
 
 
@@ -102,15 +106,24 @@ CHANGES = {
     "an array": lambda f, m: f.array.fill(2),
     "a dataclass": lambda f, m: setattr(f.config, "depth", 2),
     "a partial": lambda f, m: f.power.keywords.update(exponent=3),
+    "a function behind a layer": lambda f, m: m.setattr(nn.functional, "linear", lambda x, w, b: x @ w + b),
+    "a config under a name that modules use": lambda f, m: setattr(f.config.training, "damping", 2.0),
+    "a gradient's argument": lambda f, m: setattr(f, "slope_of", torch.func.grad(energy, argnums=1)),
     "an index": lambda f, m: f.order.copy_(torch.tensor([0, 0, 1])),
 }
 
 
 @pytest.mark.parametrize("name", CHANGES)
-def test_a_change_is_seen(name, recalled, monkeypatch):
-    CHANGES[name](recalled[0], monkeypatch)
-    for _ in range(2):
-        assert_right(*recalled)
+def test_a_change_is_seen(name, solved, monkeypatch):
+    CHANGES[name](solved[0], monkeypatch)
+    assert_right(*solved)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_changes_in_any_order_are_seen(seed, solved, monkeypatch):
+    for name in random.Random(seed).sample([x for x in CHANGES if "parametrisation" not in x and "shape" not in x], 5):
+        CHANGES[name](solved[0], monkeypatch)
+        assert_right(*solved)
 
 
 class Steered(nn.Module):
@@ -166,8 +179,8 @@ def test_state_behind_a_librarys_property_is_read_at_each_solve():
         assert_right(field, context)
 
 
-def test_the_gradient_survives_an_optimiser_step_before_the_backward(recalled):
-    field, context = recalled
+def test_the_gradient_survives_an_optimiser_step_before_the_backward(solved):
+    field, context = solved
     expected = gradients(field, context, adjoint="autograd")
     path = odeint(
         field, torch.ones(2, 3).double(), [0, 0.3, 0.5], Rn(3), method="euler", args=(context,), backend="fused"

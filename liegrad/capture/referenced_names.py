@@ -1,4 +1,4 @@
-"""What a piece of Python code has names for, and whose code need not be read."""
+"""The attributes and globals that a piece of Python code refers to, and the libraries whose code need not be read."""
 
 import dis
 import functools
@@ -16,7 +16,8 @@ _STATELESS = words(
     """torch numpy scipy einops roma lightning pytorch_lightning lightning_fabric omegaconf _pytest builtins abc
     argparse bisect _bisect cmath collections _collections contextlib copy dataclasses decimal enum fractions
     functools _functools itertools logging math numbers operator _operator re string types typing
-    warnings _warnings _thread _abc"""
+    warnings _warnings _thread _abc colorsys graphlib heapq _heapq inspect json _json keyword pprint reprlib
+    statistics struct _struct textwrap unicodedata"""
 )
 _OWN_STATELESS = tuple(
     f"liegrad.{name}"
@@ -27,8 +28,8 @@ _OWN_STATELESS = tuple(
 _ANY_NAME = words("vars __dict__ attrgetter methodcaller children modules named_children named_modules get_submodule")
 
 
-class Mentions(NamedTuple):
-    """What some code mentions.
+class References(NamedTuple):
+    """The names that some code refers to.
 
     Attributes:
         whole: the variables that it uses other than to get an attribute of them.
@@ -43,8 +44,8 @@ class Mentions(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4096)
-def mentions_of(code: types.CodeType) -> Mentions:
-    inner = [mentions_of(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
+def references_of(code: types.CodeType) -> References:
+    inner = [references_of(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     whole = {"super"} & set(code.co_names) and set(code.co_varnames[:1])
     for step, following in pairwise(steps):
@@ -57,7 +58,7 @@ def mentions_of(code: types.CodeType) -> Mentions:
     looked_up = {
         _name_looked_up(steps[i + 1 :]) for i, step in enumerate(steps) if step.argval in ("getattr", "setattr")
     }
-    return Mentions(
+    return References(
         attributes.union(filter(None, looked_up), *(x.attributes for x in inner)),
         tuple(dict.fromkeys([*used, *(name for x in inner for name in x.globals)])),
         frozenset(whole).union(*(x.whole for x in inner)),
