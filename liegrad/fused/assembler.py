@@ -13,11 +13,12 @@ first column is zero.
 """
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
+from liegrad.fused.gate import Access
 from liegrad.fused.layout import Layout
 from liegrad.fused.machine import Machine
 from liegrad.fused.passes import write_passes
@@ -29,7 +30,8 @@ from liegrad.lowering.routine import Lowering, Routine
 class Assembler:
     def __init__(self, machine: Machine, lowering: Lowering) -> None:
         self.layout = Layout(machine, lowering)
-        self._arrays: dict[Any, int] = {}
+        self._accesses: dict[Any, Access] = {}
+        self._conditions: frozenset[int] = frozenset()  # the columns of the open `when` blocks
 
     def call(self, routine: Routine) -> None:
         if self.layout.neighbours:
@@ -39,10 +41,28 @@ class Assembler:
 
     def _transfer(self, name: str, rows: range, array: Any, column: int, first: int, *flags: int) -> None:
         if rows:
-            slot = self._arrays.setdefault(array, len(self._arrays))
+            slot = self._note(name, array, column, first + len(rows))
             with self.layout.each_site():
                 self.layout.emit(name, slot, column, first, rows[0], len(rows), *flags)
             self.layout.cost += len(rows) * (self.layout.machine.vector if flags else 1)
+
+    def _note(self, name: str, array: Any, column: int, entries: int) -> int:
+        """Record for the gate what an instruction does with an array, and give the array's number."""
+        taped, use = name in ("save", "restore"), {(column, self._conditions)}
+        access = self._accesses.setdefault(array, Access(array, entries, taped, frozenset(), frozenset()))
+        if access.taped != taped or (access.entries != entries and not taped):
+            raise ValueError(f"The code takes the array {array!r} in two shapes.")
+        kind = "reads" if name in ("load", "restore") else "writes"
+        uses = {kind: getattr(access, kind) | use}
+        self._accesses[array] = access._replace(entries=max(entries, access.entries), **uses)
+        self.layout.columns = max(self.layout.columns, column + 1)
+        return list(self._accesses).index(array)
+
+    def clear(self, name: str, count: int) -> None:
+        """Set a variable to zero."""
+        (zero,) = self.layout.filled([self.layout.constant(0)])
+        with self.layout.each_site():
+            self.layout.pairs("put", [(zero, row) for row in self.layout.variable(name, count)])
 
     def load(self, name: str, count: int, array: str, column: int = 0, blank: bool = False) -> None:
         """Read a variable from an array. With `blank`, as a cotangent needs, lanes beyond the batch get zero."""
@@ -73,6 +93,7 @@ class Assembler:
         if self.layout.totals:
             with nullcontext() if self.layout.neighbours else self.layout.skipped("seldom"):
                 self._hand_in()
+        self.layout.emit("poll")
         self.layout.jump("next", start)
 
     def _hand_in(self) -> None:
@@ -82,15 +103,21 @@ class Assembler:
             self.layout.emit(name, *operands, 1)
         self.layout.emit("spill")
 
-    def when(self, column: int) -> AbstractContextManager[None]:
+    @contextmanager
+    def when(self, column: int) -> Iterator[None]:
         """Only where the column is not negative."""
-        return self.layout.skipped("unless", column)
+        outside, self._conditions = self._conditions, self._conditions | {column}
+        self.layout.columns = max(self.layout.columns, column + 1)
+        with self.layout.skipped("unless", column):
+            yield
+        self._conditions = outside
 
     @contextmanager
     def repeat(self, flag: str) -> Iterator[None]:
         """Once, and again while the variable is not zero for some sample. It is not for a program with sites."""
         start = len(self.layout.code)
         yield
+        self.layout.emit("poll")
         self.layout.jump("while", self.layout.variable(flag)[0], start)
 
     def finish(self) -> Program:
@@ -101,6 +128,7 @@ class Assembler:
             self._hand_in()
         for tensor, rows in layout.contexts.items():
             self._transfer("store", rows, ("gradient", tensor), 0, 0, True)
+        layout.emit("poll")
         layout.emit("end")
         body, targets = np.array(layout.code, np.int32), layout.targets
         layout.code, layout.targets = [], []
@@ -117,4 +145,5 @@ class Assembler:
             if isinstance(name, int):
                 self._transfer("load", rows, ("context", name), 0, 0, False)
         body[targets] += len(layout.code)
-        return Program(layout, np.concatenate([np.array(layout.code, np.int32), body]), list(self._arrays), cost)
+        code = np.concatenate([np.array(layout.code, np.int32), body])
+        return Program(layout, code, list(self._accesses.values()), cost)

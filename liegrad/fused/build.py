@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import sys
 import threading
 from typing import Any, NamedTuple
 
@@ -9,6 +10,10 @@ from llvmlite import binding
 
 from liegrad.fused.interpreter import ENTRIES, module_for
 from liegrad.fused.machine import Machine, processor
+
+_C11_CLOCK = ctypes.cdll.ucrtbase._timespec64_get if sys.platform == "win32" else ctypes.CDLL(None).timespec_get
+CLOCK = ctypes.cast(_C11_CLOCK, ctypes.c_void_p).value or 0
+"""The address of C's `timespec_get`, by which the kernel knows when to pause."""
 
 
 class Kernel(NamedTuple):

@@ -2,6 +2,9 @@
 
 Threads take shares of the tiles as they come. Each share has totals of its own, so that sums have a fixed order.
 Those are in float64, and get what has been summed at the end of the workspace every few steps.
+
+A thread works in a *slot*: a workspace, and a few words that say where in the code and the batch it is. So the kernel
+can return at a `poll` instruction, and any thread of the next call can go on from there with the same numbers.
 """
 
 from collections.abc import Callable
@@ -11,8 +14,8 @@ from llvmlite import ir
 
 from liegrad.fused import products
 from liegrad.fused.elementary import FORMULAS
-from liegrad.fused.lanes import BYTE, WORD, Cell, Int, Lanes, counting
-from liegrad.fused.machine import Job, Machine, numbers
+from liegrad.fused.lanes import BYTE, HALF, WORD, Cell, Int, Lanes, counting
+from liegrad.fused.machine import Job, Machine, Slot, numbers
 from liegrad.lowering.graph import ARITIES
 
 ENTRIES = {"run": 1, "pack": 6, "collect": 5}
@@ -22,38 +25,71 @@ ENTRIES = {"run": 1, "pack": 6, "collect": 5}
 def module_for(machine: Machine) -> ir.Module:
     """A module with the functions `ENTRIES`. The first is ``void run(Job *)``."""
     module = ir.Module("liegrad")
-    run_tile = _function(module, "run_tile", 4)
+    run_tile = _function(module, "run_tile", 3)
     run_tile.function.linkage = "internal"
     run_tile.function.attributes.add("noinline")
     _Interpreter(machine, *(Int(run_tile, x) for x in run_tile.function.args)).emit()
-
     builder = _function(module, "run", 1)
-    job = Int(builder, builder.function.args[0])
-    thread = (job + 8 * Job.THREADS_STARTED).take_ticket()
-    below = job.word(Job.SITES) * job.word(Job.SITE_BYTES)
-    workspace = job.word(Job.WORKSPACE) + thread * (job.word(Job.WORKSPACE_BYTES) + below) + below
-    tiles, shares = (job.word(Job.BATCH) + (machine.width - 1)) // machine.width, job.word(Job.SHARES)
-    take, work, done = (builder.append_basic_block() for _ in range(3))
-    clear = builder.append_basic_block()
-    builder.cbranch(thread.compare("<", job.word(Job.THREADS)), clear, done)
-    builder.position_at_end(clear)
-    _clear(workspace, job.word(Job.WORKSPACE_BYTES))
-    builder.branch(take)
-    builder.position_at_end(take)
-    share = (job + 8 * Job.SHARES_STARTED).take_ticket()
-    builder.cbranch(share.compare("<", shares), work, done)
-    builder.position_at_end(work)
-    totals = job.word(Job.TOTALS) + share * job.word(Job.TOTALS_COUNT) * 8
-    with counting(share * tiles // shares, (share + 1) * tiles // shares) as tile:
-        builder.call(run_tile.function, [x.value for x in (job, workspace, totals, tile * machine.width)])
-    builder.branch(take)
-    builder.position_at_end(done)
-    builder.ret_void()
+    _run_slots(machine, Int(builder, builder.function.args[0]), run_tile.function)
     for name, emit in (("pack", _pack), ("collect", _collect)):
         builder = _function(module, name, ENTRIES[name])
         emit(machine, *(Int(builder, x) for x in builder.function.args))
         builder.ret_void()
     return module
+
+
+def _run_slots(machine: Machine, job: Int, run_tile: ir.Function) -> None:
+    """Take up one slot after another, and in each one share after another, until there is a pause or none is left."""
+    builder = job.builder
+    next_slot, slot_taken, next_tile, next_share, share_taken, work, tile_done, done = (
+        builder.append_basic_block() for _ in range(8)
+    )
+    since = _now(job)
+    builder.branch(next_slot)
+    builder.position_at_end(next_slot)
+    number = (job + 8 * Job.SLOTS_STARTED).take_ticket()
+    builder.cbranch(number.compare("<", job.word(Job.SLOTS)), slot_taken, done)
+
+    builder.position_at_end(slot_taken)
+    slot = job + (job.word(Job.ARRAY_WORDS) + number * len(Slot) + Job.ARRAYS) * 8
+    below = job.word(Job.SITES) * job.word(Job.SITE_BYTES)
+    workspace = job.word(Job.WORKSPACE) + number * (job.word(Job.WORKSPACE_BYTES) + below) + below
+    slot.set_word(since, Slot.SINCE)
+    builder.branch(next_tile)
+
+    builder.position_at_end(next_tile)
+    builder.cbranch(slot.word(Slot.TILE).compare("<", slot.word(Slot.TILES_END)), work, next_share)
+    builder.position_at_end(next_share)
+    share, shares = (job + 8 * Job.SHARES_STARTED).take_ticket(), job.word(Job.SHARES)
+    builder.cbranch(share.compare("<", shares), share_taken, next_slot)
+
+    builder.position_at_end(share_taken)
+    with builder.if_then(slot.word(Slot.TILES_END).compare("==", 0)):
+        _clear(workspace, job.word(Job.WORKSPACE_BYTES))
+    tiles = (job.word(Job.BATCH) + (machine.width - 1)) // machine.width
+    slot.set_word(share, Slot.SHARE)
+    slot.set_word(share * tiles // shares, Slot.TILE)
+    slot.set_word((share + 1) * tiles // shares, Slot.TILES_END)
+    builder.branch(work)
+
+    builder.position_at_end(work)
+    builder.call(run_tile, [x.value for x in (job, slot, workspace)])
+    builder.cbranch(slot.word(Slot.COUNTER).compare("==", 0), tile_done, done)
+    builder.position_at_end(tile_done)
+    slot.set_word(slot.word(Slot.TILE) + 1, Slot.TILE)
+    builder.branch(next_tile)
+    builder.position_at_end(done)
+    builder.ret_void()
+
+
+def _now(job: Int) -> Int:
+    """The time in nanoseconds."""
+    builder = job.builder
+    with builder.goto_entry_block():
+        room = builder.alloca(ir.ArrayType(WORD, 2))
+    time = Int(builder, builder.ptrtoint(room, WORD))
+    builder.call(job.word(Job.CLOCK).pointer(ir.FunctionType(HALF, [WORD, HALF])), [time.value, HALF(1)])
+    return time.word() * 10**9 + time.half(2)
 
 
 def _clear(address: Int, length: Int) -> None:
@@ -101,17 +137,23 @@ def _function(module: ir.Module, name: str, arguments: int) -> ir.IRBuilder:
 class _Interpreter(products.Tile):
     """Each instruction reads its operands at `at`, and returns where the next one starts."""
 
-    def __init__(self, machine: Machine, job: Int, workspace: Int, totals: Int, first: Int) -> None:
+    def __init__(self, machine: Machine, job: Int, slot: Int, workspace: Int) -> None:
         latest = workspace + job.word(Job.WORKSPACE_BYTES) - job.word(Job.TOTALS_COUNT) * machine.size
         super().__init__(machine, workspace, job.word(Job.PACKED), latest)
-        self.share, self.turns = totals, Cell(self.start)
-        self.job, self.first, self.code = job, first, job.word(Job.CODE)
-        self.samples = (job.word(Job.BATCH) - first).at_most(machine.width)
-        self.caller = Cell(self.code)
-        self.line, self.site = Cell(job.word(Job.SCHEDULE)), Cell(self.start)
+        self.job, self.slot, self.code = job, slot, job.word(Job.CODE)
+        self.share = job.word(Job.TOTALS) + slot.word(Slot.SHARE) * job.word(Job.TOTALS_COUNT) * 8
+        self.first = slot.word(Slot.TILE) * machine.width
+        self.samples = (job.word(Job.BATCH) - self.first).at_most(machine.width)
+        self.kept = {x: Cell(slot.word(x)) for x in (Slot.CALLER, Slot.LINE, Slot.SITE, Slot.TURNS, Slot.POLLS)}
+        self.caller, self.line, self.site, self.turns, self.polls = self.kept.values()
+        self.counter = Cell(slot.word(Slot.COUNTER))
+        with self.builder.if_then(self.counter.get().compare("==", 0)):  # a new tile
+            self.counter.set(self.code)
+            self.line.set(job.word(Job.SCHEDULE))
+            self.turns.set(self.start)
 
     def emit(self) -> None:
-        builder, counter = self.builder, Cell(self.code)
+        builder, counter = self.builder, self.counter
         fetch, end = builder.append_basic_block(), builder.append_basic_block()
         builder.branch(fetch)
         builder.position_at_end(fetch)
@@ -125,7 +167,13 @@ class _Interpreter(products.Tile):
                 counter.set(self._instruction(*name.split())(at + 4))
                 builder.branch(fetch)
         builder.position_at_end(end)
-        builder.ret_void()
+        self._leave(self.start)
+
+    def _leave(self, counter: Int) -> None:
+        self.slot.set_word(counter, Slot.COUNTER)
+        for word, cell in self.kept.items():
+            self.slot.set_word(cell.get(), word)
+        self.builder.ret_void()
 
     def _instruction(self, name: str, *details: str) -> Callable[[Int], Int]:
         if name in ARITIES:
@@ -202,6 +250,20 @@ class _Interpreter(products.Tile):
         with self.builder.if_then(row.anywhere(row.compare("!=", 0))):
             (self.job + 8 * Job.ALARM).take_ticket()
         return at + 4
+
+    def _poll(self, at: Int) -> Int:
+        """Pause if this thread has run for long enough, or another has paused. Most polls only count."""
+        builder, job, left = self.builder, self.job, self.polls.get()
+        self.polls.set(left - 1)
+        with builder.if_then(left.compare("<=", 0), likely=False):
+            self.polls.set(job.word(Job.POLLS_SKIPPED))
+            elapsed = _now(job) - self.slot.word(Slot.SINCE)  # it is negative if the clock has been set back
+            late = builder.icmp_unsigned(">=", elapsed.value, job.word(Job.PAUSE_AFTER).value)
+            paused = builder.load_atomic((job + 8 * Job.PAUSED).pointer(WORD), "monotonic", 8)
+            with builder.if_then(builder.or_(late, Int(builder, paused).compare("!=", 0))):
+                (job + 8 * Job.PAUSED).take_ticket()
+                self._leave(at)
+        return at
 
     def _seldom(self, at: Int) -> Int:
         """target. Jump, except at every 32nd time."""

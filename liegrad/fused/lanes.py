@@ -17,10 +17,10 @@ class Int:
     """A 64-bit integer. It also serves as an address, in bytes."""
 
     def __init__(self, builder: Any, value: Any) -> None:
-        self.builder, self.value = builder, WORD(value) if isinstance(value, int) else value
+        self.builder, self.value = builder, WORD(int(value)) if isinstance(value, int) else value
 
     def _with(self, operation: Callable[..., Any], other: "Int | int") -> "Int":
-        return Int(self.builder, operation(self.value, WORD(other) if isinstance(other, int) else other.value))
+        return Int(self.builder, operation(self.value, WORD(int(other)) if isinstance(other, int) else other.value))
 
     def __add__(self, other: "Int | int") -> "Int":
         return self._with(self.builder.add, other)
@@ -47,8 +47,8 @@ class Int:
         """The 64-bit integer at this index from this address."""
         return Int(self.builder, self.builder.load((self + 8 * index).pointer(WORD)))
 
-    def set_word(self, x: "Int") -> None:
-        self.builder.store(x.value, self.pointer(WORD))
+    def set_word(self, x: "Int", index: int = 0) -> None:
+        self.builder.store(x.value, (self + 8 * index).pointer(WORD))
 
     def half(self, index: "Int | int" = 0) -> "Int":
         """The same for 32-bit integers."""

@@ -20,6 +20,7 @@ class Layout:
         cost: an estimate of the cycles that the code takes for one vector of samples, at one site.
         neighbours: the column of each offset in the table of neighbours. It is empty for a program without sites.
         bottom: the lowest offset of a site's rows.
+        columns: how many of a schedule's columns the code reads.
     """
 
     def __init__(self, machine: Machine, lowering: Lowering) -> None:
@@ -39,7 +40,7 @@ class Layout:
         self.queues: dict[Any, tuple[str, tuple[int, ...]]] = {}  # at width 1, how each product's is drained
         self.contexts: dict[int, range] = {}
         self.neighbours = {x: i for i, x in enumerate([(), *sorted(lowering.offsets)] if lowering.offsets else ())}
-        self.top = self.bottom = self.cost = 0
+        self.top = self.bottom = self.cost = self.columns = 0
         self._fixed: set[int] = set()
         self._scratch = range(0)
         self._offsets: dict[tuple[int, bytes], int] = {}
@@ -67,6 +68,7 @@ class Layout:
         start = len(self.code)
         yield
         if self.neighbours and len(self.code) > start:
+            self.emit("poll")
             self.jump("onward", start)
 
     def call(self, routine: Any, write: Callable[[], None]) -> None:
@@ -74,6 +76,7 @@ class Layout:
         if routine not in self.subroutines:
             with self.skipped("jump"):
                 start, before = len(self.code), self.cost
+                self.emit("poll")
                 write()
                 self.emit("return")
                 self.subroutines[routine], self.cost = (start, self.cost - before), before

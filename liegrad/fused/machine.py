@@ -9,8 +9,9 @@ of its own below the workspace, which are named by the negative offsets of the f
 
 import os
 import platform
+from collections.abc import Mapping
 from enum import IntEnum
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from llvmlite import binding
@@ -20,17 +21,51 @@ from liegrad.lowering.graph import ARITIES
 BLOCK_SIDES = (3, 2)
 """Of the squares of a matrix product that are summed at once."""
 
+_INDISPENSABLE = ("64bit", "sse", "sse2", "neon", "fp-armv8")
+
 
 @cache
 def processor() -> tuple[str, str]:
     """The name and features of the processor to compile for. LIEGRAD_CPU_FEATURES replaces those of this one."""
-    chosen = os.environ.get("LIEGRAD_CPU_FEATURES")
-    if chosen is not None:
-        return "", chosen
     try:
-        return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+        name, features = binding.get_host_cpu_name(), binding.get_host_cpu_features()
     except RuntimeError:  # LLVM cannot tell on every system
-        return "", ""
+        name, features = "", binding.FeatureMap()
+    chosen = os.environ.get("LIEGRAD_CPU_FEATURES")
+    return (name, features.flatten()) if chosen is None else ("", _checked(chosen, features))
+
+
+def _checked(chosen: str, features: Mapping[str, bool]) -> str:
+    """The features, if this processor has them all. An instruction that it lacks would end the process."""
+    entries = [x.strip().lower() for x in chosen.split(",") if x.strip()]
+    for entry in entries:
+        if entry[0] not in "+-":
+            problem = "does not start with + or -"
+        elif entry[1:] not in features and (features or entry[0] == "+"):
+            problem = "is no feature that LLVM can find on this kind of processor"
+        elif entry[0] == "+" and not features[entry[1:]]:
+            problem = "is a feature that this processor lacks"
+        elif entry[1:] in _INDISPENSABLE and entry[0] == "-":
+            problem = "takes away a feature that the kernel needs"
+        else:
+            continue
+        raise ValueError(
+            f"LIEGRAD_CPU_FEATURES={chosen!r} cannot be used: {entry!r} {problem}. Unset it, or list features that "
+            "every one of your machines has, as in '+avx,+avx2,+fma'."
+        )
+    return ",".join(entries)
+
+
+@cache
+def _register_bytes() -> int:
+    """Of the longest registers. A feature brings the older ones with it, and goes with any of them."""
+    length = 16
+    for entry in filter(None, processor()[1].split(",")):
+        if entry[0] == "+" and entry[1:].startswith(("avx", "fma", "f16c")):
+            length = max(length, 64 if entry[1:].startswith("avx512") else 32)
+        elif entry in ("-avx", "-avx512f"):
+            length = min(length, 16 if entry == "-avx" else 32)
+    return length
 
 
 class Machine(NamedTuple):
@@ -45,11 +80,10 @@ class Machine(NamedTuple):
     registers: int
 
     @staticmethod
-    @cache
+    @lru_cache(maxsize=1024)
     def of(size: int, batch: int) -> "Machine":
         """The kernel for a batch. It does not depend on the number of threads, and so neither do results."""
-        features = processor()[1].split(",")
-        length = 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+        length = _register_bytes()
         registers = 32 if length == 64 or platform.machine().lower() in ("arm64", "aarch64") else 16
         vector = length // size
         return Machine(
@@ -79,7 +113,7 @@ class Machine(NamedTuple):
 def numbers(machine: Machine) -> dict[str, int]:
     """The number of each instruction."""
     names = [
-        *("end", "next", "unless", "while", "seldom", "alarm", "jump", "call", "return"),
+        *("end", "next", "unless", "while", "seldom", "poll", "alarm", "jump", "call", "return"),
         *("load", "store", "save", "restore", "fill", "flush", "spill"),
         *("onward", "fetch", "put", "gather"),
         *("sum", "dot", "square", "stash" if machine.width == 1 else "transpose"),
@@ -93,25 +127,48 @@ def numbers(machine: Machine) -> dict[str, int]:
 
 
 class Job(IntEnum):
-    """The words of a job. After them each array has four: its address, and the bytes per index, sample and entry."""
+    """The words of a job, of which the kernel writes the first four.
 
-    THREADS_STARTED = 0
+    After them each array has four: its address, and the bytes per index, sample and entry. Then come the slots.
+    """
+
+    SLOTS_STARTED = 0
     SHARES_STARTED = 1
-    THREADS = 2
-    SHARES = 3
-    BATCH = 4
-    CODE = 5
-    PACKED = 6
-    WORKSPACE = 7
-    WORKSPACE_BYTES = 8
-    TOTALS = 9
-    TOTALS_COUNT = 10
-    SCHEDULE = 11
-    SCHEDULE_END = 12
-    SCHEDULE_BYTES = 13
-    ALARM = 14
-    SITES = 15
-    SITE_BYTES = 16
-    NEIGHBOURS = 17
-    NEIGHBOURS_BYTES = 18
-    ARRAYS = 19
+    PAUSED = 2
+    ALARM = 3
+    SLOTS = 4
+    SHARES = 5
+    BATCH = 6
+    CODE = 7
+    PACKED = 8
+    WORKSPACE = 9
+    WORKSPACE_BYTES = 10
+    TOTALS = 11
+    TOTALS_COUNT = 12
+    SCHEDULE = 13
+    SCHEDULE_END = 14
+    SCHEDULE_BYTES = 15
+    SITES = 16
+    SITE_BYTES = 17
+    NEIGHBOURS = 18
+    NEIGHBOURS_BYTES = 19
+    CLOCK = 20
+    PAUSE_AFTER = 21
+    POLLS_SKIPPED = 22
+    ARRAY_WORDS = 23
+    ARRAYS = 24
+
+
+class Slot(IntEnum):
+    """The words that say how far one thread has come. With its workspace they are all that a pause has to keep."""
+
+    SHARE = 0
+    TILE = 1
+    TILES_END = 2  # of the share; 0 before the first
+    COUNTER = 3  # the next instruction, or 0 between two tiles
+    CALLER = 4
+    LINE = 5
+    SITE = 6
+    TURNS = 7
+    POLLS = 8  # that are still to be skipped
+    SINCE = 9  # the time at which a thread took the slot up

@@ -49,18 +49,39 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_team)
 
 
-def run_together(function: Any, address: int, threads: int) -> None:
-    """Call the `Kernel` as ``function(address)`` on up to ``threads`` threads, without the GIL, and wait."""
+def available() -> int:
+    """How many threads a run may use."""
+    return torch.get_num_threads()
+
+
+def threads_with_room(threads: int, each: int, sites: int) -> int:
+    """How many of the threads can have so many bytes each, within half of the machine's memory."""
+    if not hasattr(os, "sysconf"):
+        return threads
+    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if each > total:
+        raise MemoryError(
+            f"The kernel needs {each / 2**30:.0f} GiB for a tile of grids with {sites:,} sites, and this machine has "
+            f"{total / 2**30:.0f}. Take a smaller grid, or one or two grids at a time."
+        )
+    return max(1, min(threads, total // (2 * each)))
+
+
+def run_together(function: Any, address: int, owners: Any, threads: int) -> None:
+    """Call the `Kernel` as ``function(address)`` on up to ``threads`` threads, without the GIL, and wait.
+
+    Each thread keeps the ``owners`` of the job's memory alive, since Ctrl-C can cut short the wait for it.
+    """
     if threads == 1:
         function.call(address)
     elif _team is not None:
         # A team of another size than PyTorch's would make the runtime end and restart threads at every call.
         _team(function.address, address, torch.get_num_threads(), 0)
     else:
-        _run_on_new_threads(lambda: function.call(address), min(threads, torch.get_num_threads()))
+        _run_on_new_threads(lambda owners=owners: function.call(address), min(threads, torch.get_num_threads()))
 
 
-def _run_on_new_threads(call: Callable[[], None], threads: int) -> None:
+def _run_on_new_threads(call: Callable[..., None], threads: int) -> None:
     helpers = []
     try:
         for _ in range(threads - 1):

@@ -119,9 +119,8 @@ class LiePoissonAdjoint(torch.autograd.Function):
         ):
             raise NotImplementedError(ONLY_FIRST_ORDER.format("a batch of gradients (vectorize=True)"))
         g = ctx.saved_tensors  # which refuses a graph that has been freed
-        sweep = ctx.sweep
-        if not internals.graph_is_kept():
-            ctx.sweep = None
         with full_precision(g[0].device):
-            inputs, found = sweep(g, grads)
+            inputs, found = ctx.sweep(g, grads)
+        if not internals.graph_is_kept():  # only now: autograd keeps the graph of a backward that was interrupted
+            ctx.sweep = None
         return None, None, *flatten(inputs), *found

@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from liegrad.fused import program
+from liegrad.fused import schedule
+from liegrad.fused.gate import ZEROS, Array, Tape, array_of
 from liegrad.fused.machine import Machine
-from liegrad.fused.program import ZEROS, Array, Memory, array_of, at_precision, new_tape
+from liegrad.fused.memory import Memory, zeros
 from liegrad.hamiltonian.routines import Routines
 from liegrad.hamiltonian.schedule import Inputs, Schedule
 from liegrad.hamiltonian.step import Parts
 from liegrad.solve.arguments import all_finite
 
 
-def _lines(plan: Schedule, record: bool) -> program.Schedule:
+def _lines(plan: Schedule, record: bool) -> schedule.Schedule:
     grid, inputs, count = plan.grid, plan.inputs, len(plan.shares)
     places = np.arange(len(grid) * count)
     step, place = np.divmod(places, count)
@@ -24,7 +25,7 @@ def _lines(plan: Schedule, record: bool) -> program.Schedule:
     held = inputs.controls is not None and inputs.bounds is None  # with no force, h has the controls
     new_slope = (places == 0) | (count == 1) | (held & (np.diff(interval, prepend=0) != 0))
     flags = is_a, ~is_a, new_slope, last & ((step + 1) % plan.period == 0), record
-    return program.Schedule.of(
+    return schedule.Schedule.of(
         places, interval, np.where(last, grid.output[step], -1), *(np.where(x, 0, -1) for x in flags)
     )
 
@@ -43,13 +44,11 @@ class FusedSweeps:
         (sizes, times), count = plan.halves(range(len(plan.grid))), self.lines.length
         ratios = inputs.mu.new_tensor(np.tile(plan.shares / np.roll(plan.shares, 1), len(plan.grid)))
         clocks = samples if sizes.dim() > 1 else 1
-        self.arrays = {"zeros": ZEROS, "size": array_of(sizes, clocks, count), "ratio": array_of(ratios, 1, count)}
+        self.arrays = {"size": array_of(sizes, clocks, count), "ratio": array_of(ratios, 1, count)}
         if times is not None:
             self.arrays["t"] = array_of(times, clocks, count)
         if inputs.controls is not None and inputs.controls.numel():
-            self.arrays["control"] = array_of(
-                at_precision(inputs.controls, inputs.mu.dtype), samples, len(inputs.controls)
-            )
+            self.arrays["control"] = array_of(inputs.controls, samples, len(inputs.controls))
 
     def _trajectories(self, tensors: Sequence[Tensor | None], suffix: str) -> dict[str, Array]:
         pairs = zip((*self.routines.names, "mu"), tensors, strict=False)
@@ -60,7 +59,7 @@ class FusedSweeps:
         routines, start = self.routines, (*self.plan.inputs.g, self.plan.inputs.mu)
         for name, sizes in (("states", routines.state), ("solved", routines.solved)):
             length = self.lines.length if routines.method.needs is not None else 0
-            self.arrays[name] = new_tape(self.machine, start[-1], self.samples, length, sum(sizes.values()))
+            self.arrays[name] = Tape(self.machine, self.samples, length, sum(sizes.values()))
         outputs = tuple(x.new_empty(len(self.plan.t), *x.shape) for x in start)
         for output, x in zip(outputs, start, strict=True):
             output[0] = x
@@ -77,12 +76,14 @@ class FusedSweeps:
         shapes |= dict.fromkeys(("size bar", "t bar"), (count, *mu.shape[:-1])) if needs.t else {}
         found = {name: mu.new_zeros(shape) for name, shape in shapes.items()}
         if needs.control and inputs.controls is not None:
-            found["control bar"] = at_precision(inputs.controls.new_zeros(inputs.controls.shape), mu.dtype)
+            dtype = mu.dtype.to_complex() if inputs.controls.is_complex() else mu.dtype
+            found["control bar"] = zeros(inputs.controls.shape, dtype)
         arrays |= {name: array_of(x, self.samples, len(x)) for name, x in found.items()}
-        self.routines.program("backward", self.machine).run(self.memory, self.lines.reversed(), arrays)
+        memory = self.memory.fork()
+        self.routines.program("backward", self.machine).run(memory, self.lines.reversed(), arrays)
 
         sizes, bounds = self._time_gradients(found["size bar"], found["t bar"]) if needs.t else (None, None)
-        tensors = self.memory.gradients()
+        tensors = memory.gradients()
         mobility = tensors.pop(0) if self.routines.mechanical else None
         start = inputs.start_gradients(self.routines.method.steps.group, found["nu"][0], found["eta"][0], grads)
         return Inputs(sizes, bounds, found.get("control bar"), mobility, *start), tensors  # type: ignore[arg-type]

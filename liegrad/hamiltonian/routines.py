@@ -261,7 +261,7 @@ class Routines:
             self._load(code, ["size", "t"], PLACE)
             self._load(code, ["control"], INTERVAL)
             for name in bars:
-                code.load(name, self.sizes.get(name, 1), "zeros")
+                code.clear(name, self.sizes.get(name, 1))
             self._calls(code, "frames")
             with code.when(IS_A):
                 self._calls(code, "adjoint a", "defer")

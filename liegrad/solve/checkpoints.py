@@ -70,6 +70,13 @@ class Trail:
         """The backward pass, from μ at the end to μ at the start."""
         if self._versions != [internals.version(x) for x in self._outputs]:
             self._anchors = [0]
+        try:
+            return self._retreat(engine, mu, cotangents)
+        except BaseException:  # such as Ctrl-C. What is in store then is not what another backward would start from
+            self._stack, self._tape = [], None
+            raise
+
+    def _retreat(self, engine: Engine, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Tensor:
         stop, expected = self._count, None
         while stop:
             if not self._stack:
@@ -78,18 +85,13 @@ class Trail:
             if self._tape is None:
                 end, self._tape = self._descend(engine, stop, None)
                 if expected is not None and not all(map(_close, _digest(end), expected)):
-                    self._stack, self._tape = [], None
                     raise ReplayError
                 del end
             start, tape = self._stack[-1][0], self._tape
             if not self._whole:  # a whole tape is kept, in case the graph is retained
                 expected = _digest(self._stack[-1][1])
                 self._stack, self._tape = self._stack[:-1], None
-            try:
-                mu, stop = engine.retreat(tape, start, stop, mu, cotangents), start
-            except BaseException:
-                self._stack, self._tape = [], None
-                raise
+            mu, stop = engine.retreat(tape, start, stop, mu, cotangents), start
             del tape
         return mu
 

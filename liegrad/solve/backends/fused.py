@@ -8,8 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from liegrad.fused.gate import ZEROS, Array, Tape, array_of
 from liegrad.fused.machine import Machine
-from liegrad.fused.program import ZEROS, Array, Memory, Program, Schedule, array_of, at_precision, new_tape, zeros
+from liegrad.fused.memory import Memory, zeros
+from liegrad.fused.program import Program
+from liegrad.fused.schedule import Schedule
 from liegrad.solve.adaptive import Controller
 from liegrad.solve.backends.fused_tangent import fused_variations
 from liegrad.solve.backends.routines import Method, Routines
@@ -23,22 +26,37 @@ from liegrad.solve.variation import variations
 
 __all__ = ["FusedProblem", "Method", "Routines"]
 
-# A rollout without a tape goes in calls of this size, which bounds the memory of step sizes and lets Ctrl-C through.
-_SAMPLE_STEPS_A_CALL = 2**20
+# A rollout without a tape goes in calls of so many step sizes, which bounds their memory.
+_STEPS_A_CALL = 2**18
+_MOST_REMEMBERED_STEPS = 4096
+_ONE_LINE = Schedule.of(0, 0, 0)
 
 
-def _new_schedule(grid: Grid, start: int, stop: int, outputs: bool, record: bool) -> Schedule:
-    places = np.arange(stop - start)
-    flags = (start + places + 1) % RENORMALIZE_EVERY == 0, record, outputs and start == 0
-    ends = grid.output[start:stop] if outputs else -1
-    return Schedule.of(places, places + 1, grid.interval[start:stop], ends, *(np.where(x, 0, -1) for x in flags))
+def _new_schedule(interval: np.ndarray, output: np.ndarray, start: int, outputs: bool, *flags: bool) -> Schedule:
+    """The flags say whether the steps are taped, and whether the state after the last is wanted."""
+    places = np.arange(len(interval))
+    columns = (start + places + 1) % RENORMALIZE_EVERY == 0, outputs and start == 0, *flags
+    return Schedule.of(places, places + 1, interval, output if outputs else -1, *(np.where(x, 0, -1) for x in columns))
 
 
-_short_schedule = lru_cache(maxsize=32)(_new_schedule)
+@lru_cache(maxsize=32)
+def _remembered_schedule(interval: bytes, output: bytes, dtype: np.dtype, *rest: Any) -> Schedule:
+    return _new_schedule(np.frombuffer(interval, dtype), np.frombuffer(output, dtype), *rest)
 
 
-def _schedule(grid: Grid, *rest: Any) -> Schedule:
-    return (_short_schedule if grid.plain and len(grid) < 4096 else _new_schedule)(grid, *rest)
+@lru_cache(maxsize=32)
+def _plain_schedule(grid: Grid, start: int, stop: int, *rest: bool) -> Schedule:
+    return _new_schedule(grid.interval[start:stop], grid.output[start:stop], start, *rest)
+
+
+def _schedule(grid: Grid, start: int, stop: int, *rest: bool) -> Schedule:
+    """A training loop takes the same steps in every solve, and so their schedule is made and checked once."""
+    if grid.plain and len(grid) < _MOST_REMEMBERED_STEPS:  # such grids are themselves made once
+        return _plain_schedule(grid, start, stop, *rest)
+    interval, output = grid.interval[start:stop], grid.output[start:stop]
+    if stop - start < _MOST_REMEMBERED_STEPS and interval.dtype == output.dtype:
+        return _remembered_schedule(interval.tobytes(), output.tobytes(), interval.dtype, start, *rest)
+    return _new_schedule(interval, output, start, *rest)
 
 
 class FusedEngine:
@@ -59,37 +77,48 @@ class FusedEngine:
         self.programs = routines.programs(Machine.of(plan.like.element_size(), samples // self.memory.sites))
         self.learned, self.held = routines.learned, ZEROS
         if controls is not None and controls.numel():
-            self.held = array_of(at_precision(controls, plan.like.dtype), samples, len(controls))
+            self.held = array_of(controls, samples, len(controls))
         self.blown_up = False
         self._t_bar: Tensor | None = None
         self._controls_bar: Tensor | None = None
 
-    def _step_arrays(self, start: int, stop: int) -> dict[str, Array]:
-        plan = self.plan
-        clocks = self.samples if plan.t.dim() > 1 else 1
-        arrays = {"u": self.held, "h": array_of(plan.sizes(start, stop), clocks, stop - start)}
-        if self.programs.timed:
-            arrays["times"] = array_of(plan.times(start, stop).movedim(1, -1), clocks, stop - start)
-        return arrays
+    def for_backward(self, plan: Plan) -> "FusedEngine":
+        """An engine whose gradients start at zero, whatever another backward pass has left or is gathering."""
+        other = object.__new__(FusedEngine)
+        other.__dict__ = self.__dict__ | {"plan": plan, "memory": self.memory.fork()}
+        return other
 
     def advance(self, state: Parts, start: int, stop: int, outputs: Parts | None, record: bool) -> tuple[Parts, Any]:
-        programs, samples, plan = self.programs, self.samples, self.plan
         end = [x.new_empty(x.shape) for x in state]
-        length = stop - start if record else max(1, _SAMPLE_STEPS_A_CALL // samples)
+        return end, self.take_steps(state, start, stop, outputs, record, end)
+
+    def take_steps(
+        self, state: Parts, start: int, stop: int, outputs: Parts | None, record: bool, end: Parts | None = None
+    ) -> Any:
+        """`advance`, which writes the last state to `end` if there is one, and returns only the tape."""
+        programs, samples, plan = self.programs, self.samples, self.plan
+        clocks = samples if plan.t.dim() > 1 else 1
+        length = stop - start if record else max(1, _STEPS_A_CALL // clocks)
+        if end is None and length < stop - start:
+            end = [x.new_empty(x.shape) for x in state]
         for first in range(start, stop, length):
             last = min(first + length, stop)
-            tape = self._step_arrays(first, last)
-            sizes = samples, length + 1, programs.rows, self.memory.sites
-            tape["tape"] = new_tape(programs.machine, plan.like, *sizes) if record else ZEROS
-            arrays = tape.copy()
+            tape = {"u": self.held, "h": array_of(plan.sizes(first, last), clocks, last - first)}
+            if programs.timed:
+                tape["times"] = array_of(plan.times(first, last).movedim(1, -1), clocks, last - first)
+            if record:
+                tape["tape"] = Tape(programs.machine, samples, length + 1, programs.rows, self.memory.sites)
+            arrays: dict[str, Array] = tape.copy()
             for i, (name, after, output, _) in enumerate(programs.keys):
-                arrays[after] = array_of(end[i], samples)
-                arrays[name] = array_of(state[i], samples) if first == start else arrays[after]
-                arrays[output] = ZEROS if outputs is None else array_of(outputs[i], samples, outputs[i].shape[0])
-            self.blown_up |= programs.forward.run(
-                self.memory, _schedule(plan.grid, first, last, outputs is not None, record), arrays
-            )
-        return end, tape if record else None
+                arrays[name] = array_of(state[i], samples)
+                if end is not None:
+                    arrays[after] = array_of(end[i], samples)
+                if outputs is not None:
+                    arrays[output] = array_of(outputs[i], samples, outputs[i].shape[0])
+            lines = _schedule(plan.grid, first, last, outputs is not None, record, end is not None)
+            self.blown_up |= programs.forward.run(self.memory, lines, arrays)
+            state = end or ()
+        return tape if record else None
 
     def retreat(self, tape: Any, start: int, stop: int, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Tensor:
         """μ is overwritten."""
@@ -99,14 +128,16 @@ class FusedEngine:
             arrays[name] = ZEROS if x is None else array_of(x, samples, x.shape[0])
         if "u bar" in program.arrays and self.controls is not None:
             if self._controls_bar is None:
-                self._controls_bar = at_precision(self.controls.new_zeros(self.controls.shape), mu.dtype)
+                dtype = mu.dtype.to_complex() if self.controls.is_complex() else mu.dtype
+                self._controls_bar = zeros(self.controls.shape, dtype)
             arrays["u bar"] = array_of(self._controls_bar, samples, len(self.controls))
+        bars = []
         if "h bar" in program.arrays:
-            for name, entries in (("h bar", 1), ("times bar", len(plan.tableau.c))):
-                arrays[name] = array_of(mu.new_empty(count, *mu.shape[:-1], entries), samples, count)
-        program.run(self.memory, _schedule(plan.grid, start, stop, True, True).reversed(), arrays)
-        if "h bar" in arrays:
-            bars = [arrays[name][-1] for name in ("times bar", "h bar")]
+            for name, entries in (("times bar", len(plan.tableau.c)), ("h bar", 1)):
+                bars.append(mu.new_empty(count, *mu.shape[:-1], entries))
+                arrays[name] = array_of(bars[-1], samples, count)
+        program.run(self.memory, _schedule(plan.grid, start, stop, True, True, False).reversed(), arrays)
+        if bars:
             times_bar, sizes_bar = bars if plan.t.dim() > 1 else (x.view(count, samples, -1).sum(1) for x in bars)
             t_bar = plan.time_gradient(start, stop, times_bar.movedim(-1, 1), sizes_bar.squeeze(-1))
             self._t_bar = t_bar if self._t_bar is None else self._t_bar + t_bar
@@ -129,7 +160,7 @@ class FusedController(Controller):
 
     def __init__(self, engine: FusedEngine, options: Options) -> None:
         super().__init__(engine.plan, torch.empty, engine.controls, options)
-        self.engine, self._line = engine, Schedule.of(0, 0, 0)
+        self.engine = engine
 
     def _call(
         self, program: Program, given: dict[str, Any], times: Tensor, g: Parts, results: dict[str, Tensor]
@@ -137,10 +168,8 @@ class FusedController(Controller):
         engine, clocks = self.engine, self.engine.samples if self.plan.t.dim() > 1 else 1
         arrays = {"times": array_of(times.movedim(0, -1), clocks), "h": array_of(given.pop("h"), clocks)}
         for name, x in (*zip(engine.names, g, strict=True), *given.items(), *results.items()):
-            arrays[name] = (
-                ZEROS if x is None or not x.numel() else array_of(at_precision(x, times.dtype), engine.samples)
-            )
-        program.run(engine.memory, self._line, arrays)
+            arrays[name] = ZEROS if x is None or not x.numel() else array_of(x, engine.samples)
+        program.run(engine.memory, _ONE_LINE, arrays)
 
     def _field(self, key: tuple[int, int], t: Tensor, u: Tensor | None, g: Parts) -> Tensor:
         self.evaluations += 1
@@ -204,7 +233,7 @@ class FusedProblem(Problem):
             self._solve(plan, torch.empty, inputs, outputs)
         else:  # with all states kept, one call each way does what the trail would
             self._count(plan)
-            self._tape = self._kernel.advance(state, 0, len(plan.grid), outputs, self.differentiable)[1]
+            self._tape = self._kernel.take_steps(state, 0, len(plan.grid), outputs, self.differentiable)
             if self._kernel.blown_up:
                 raise blow_up(plan, outputs, self._kernel)
         if not self._routines.closed_form:  # those stay on the group at any size of step
@@ -214,8 +243,8 @@ class FusedProblem(Problem):
     def _retreat(self, inputs: Inputs, needs: Inputs, cotangents: Sequence[Tensor | None]) -> tuple[Tensor, Gradients]:
         if self._trail is not None:
             return super()._retreat(inputs, needs, cotangents)
-        kernel, group = self._kernel, self.options.group
-        mu = zeros(kernel.plan.like, (*inputs.state[0].shape[: -len(group.factors[0].shape)], group.dim))
+        kernel, group = self._kernel.for_backward(self._kernel.plan), self.options.group
+        mu = zeros((*self._batch, group.dim), kernel.plan.like.dtype)
         return kernel.retreat(self._tape, 0, len(kernel.plan.grid), mu, cotangents), kernel.gradients()
 
     def tangent(self, directions: Inputs) -> tuple[Tensor, ...]:
@@ -237,6 +266,4 @@ class FusedProblem(Problem):
         return FusedController(self._kernel, self.options)
 
     def _backward_engine(self, inputs: Inputs, needs: Inputs) -> Engine:
-        if self._kernel.plan.grid is not self.grid:  # adaptive steps were not known when it was made
-            self._kernel.plan = self._plan(inputs)
-        return self._kernel
+        return self._kernel.for_backward(self._plan(inputs))

@@ -13,7 +13,7 @@ from liegrad import internals
 from liegrad.capture.modes import tracked
 from liegrad.fused.assembler import Assembler
 from liegrad.fused.machine import Machine
-from liegrad.fused.program import Memory, Program, Schedule, array_of, at_precision
+from liegrad.fused.program import Memory, Program, Schedule, array_of
 from liegrad.lowering.errors import Unlowerable
 from liegrad.lowering.routine import Common, Lowering, Routine, lower
 from liegrad.solve.engine import Field, Inputs, Plan, first_inputs
@@ -151,7 +151,7 @@ class _Sweep:
                 if f"{prefix}times" in self.routines["step"].reads:
                     arrays[f"{prefix}times"] = array_of(timed.times(0, steps).movedim(1, -1), clocks, steps)
             if controls is not None and controls.numel():
-                arrays[f"{prefix}u"] = array_of(at_precision(controls, plan.like.dtype), samples, len(controls))
+                arrays[f"{prefix}u"] = array_of(controls, samples, len(controls))
         tensors = [*(_or_zero(directions.tensors[i], inputs.tensors[i]) for i in self.learned), *inputs.tensors]
         index = np.arange(steps)
         lines = Schedule.of(index, grid.interval, grid.output, np.where((index + 1) % RENORMALIZE_EVERY, -1, 0))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from liegrad.fused.assembler import Assembler
+from liegrad.fused.gate import is_stored
 from liegrad.fused.machine import Machine
 from liegrad.fused.program import Program
 from liegrad.groups import Group
@@ -22,8 +23,9 @@ from liegrad.solve.step import Parts, adjoint_step, linearize, step
 from liegrad.solve.tableau import Tableau
 
 # The columns of a schedule. A line is a step: its place in the run and the next place, its interval of t, the output
-# that it ends on, and whether it renormalises, is taped, and starts from the first output.
-PLACE, NEXT, INTERVAL, OUTPUT, RENORMALIZES, TAPED, FIRST_OUTPUT = range(1, 8)
+# that it ends on, and whether it renormalises. The last three hold for the whole run: whether it starts from the first
+# output, is taped, and gives its last state.
+PLACE, NEXT, INTERVAL, OUTPUT, RENORMALIZES, FIRST_OUTPUT, TAPED, GIVES_END = range(1, 9)
 
 
 class Method(NamedTuple):
@@ -55,6 +57,8 @@ class Routines:
         self.method, self.field = method, field
         self.atlas = atlas_of(method.group, method.retraction, method.tableau.order)
         self.closed_form = all(getattr(chart.group, "closed_form", True) for chart in self.atlas.charts)
+        for i, x in enumerate(tensors):  # a field with a form is not called, so lowering is the first to read them
+            is_stored(x, f"tensor {i} of the field")
         admission.prepare(method.group, state)
         self.learned = [x.requires_grad for x in tensors]
         self.names = [f"g{i}" for i in range(len(state))]
@@ -205,12 +209,9 @@ class Programs:
         if "u" in self.sizes:
             code.load("u", self.sizes["u"], "u", INTERVAL)
 
-    def _finish(self, code: Assembler, *results: str) -> Program:
+    def _store_end(self, code: Assembler) -> None:
         for name in self.state:
             code.store(name, f"{name} end")
-        for name in results:
-            code.store(name, name)
-        return code.finish()
 
     @cached_property
     def forward(self) -> Program:
@@ -233,7 +234,9 @@ class Programs:
                     code.store(name, f"{name} outputs", OUTPUT)
         code.call(self.routines["check"])
         code.alarm("blown up")
-        return self._finish(code)
+        with code.when(GIVES_END):
+            self._store_end(code)
+        return code.finish()
 
     @cached_property
     def backward(self) -> Program:
@@ -271,4 +274,7 @@ class Programs:
         self._load_step(code)
         code.load("first", self.dim, "first")
         code.call(self.routines["attempt"])
-        return self._finish(code, "xi", "error")
+        self._store_end(code)
+        for name in ("xi", "error"):
+            code.store(name, name)
+        return code.finish()
