@@ -42,6 +42,7 @@ def named(template, axes="xyz"):
         ("host_timestamp", named("position[{}]", "012"), named("quat_{}", ["real", *"ijk"])),
         ("Zeit [s]", named("Position (m) {}", "XYZ"), named("Rotation {}", ["Scalar", *"XYZ"])),
         ("sampleTime", named("{}_hand"), named("q{}_hand", "wxyz")),
+        ("t", named("T{}"), named("Q{}", "0xyz")),
         ("t", named("{}1"), named("q{}1", "wxyz")),
         ("t", named("{}-coordinate"), named("{} component of quaternion", "wxyz")),
     ],
@@ -73,6 +74,39 @@ def test_euler_angles_with_degree_signs(tmp_path, names):
 def test_other_vectors_are_not_taken_for_the_motion(tmp_path, others):
     path = save(tmp_path / "a.csv", [f"{HEADER},{others}", *rows(T, POSITION, XYZW, VELOCITY)])
     assert assert_flight(read(path)).estimated == ("angular_velocity", "velocity")
+
+
+def test_a_vector_is_not_taken_from_a_body_with_a_like_name(tmp_path):
+    names = ",".join(named(f"robot{k}_q{{}}", "xyzw") for k in (1, 10)) + "," + named("robot1_v{}")
+    (found,) = read(save(tmp_path / "a.csv", [f"t,{names}", *rows(T, XYZW, XYZW, VELOCITY)]), body="robot10")
+    assert found.velocity is None
+
+
+def test_a_rate_above_a_table_without_times_is_used(tmp_path):
+    assert_flight(read(save(tmp_path / "a.csv", ["Sample rate: 100 Hz", HEADER[2:], *rows(POSITION, XYZW)])))
+    path = save(tmp_path / "a.csv", ["Sample rate: 50 Hz", HEADER, *rows(T, POSITION, XYZW)])
+    assert_flight(read(path))
+    assert "'Sample rate: 50 Hz' (not used)" in str(inspect(path))
+
+
+@pytest.mark.parametrize(
+    ("head", "words", "options"),
+    [
+        (["# units: mm", HEADER], "says 'units: mm'", {"scale": {"position": 1}}),
+        (["# frame: NED", HEADER], "says NED", {"up": "-z"}),
+        (["t,x (mm),y,z,qx,qy,qz,qw"], "y states no unit", {"scale": {"position": 1}}),
+        (
+            ["t,North,East,Down,qx,qy,qz,qw"],
+            "If North, East, Down",
+            {"columns": {"position": ["north", "east", "down"]}},
+        ),
+    ],
+)
+def test_what_a_table_states_and_is_not_used_is_pointed_out(tmp_path, head, words, options):
+    path = save(tmp_path / "a.csv", [*head, *rows(T, POSITION, XYZW)])
+    with pytest.warns(DataWarning, match=words):
+        read(path)
+    assert_flight(read(path, **options))
 
 
 def test_single_spaces_around_empty_cells(tmp_path):

@@ -11,6 +11,7 @@ from liegrad.data.files.table import Floats, Indices, Mask, Table
 
 FILTERED = "does not meet where"
 TWICE = "the same sample again, with the same stamp"
+_USUAL_FIX = "Fill it in, or choose others in columns, where null leaves a velocity or a position out."
 _FIXES = {
     "between two cuts": "Check max_gap and columns.trajectory.",
     TWICE: "If the stamp repeats because it lost digits, export the file again or set rate.",
@@ -87,7 +88,7 @@ class Losses:
             return FilteredOutError(
                 f"{table.path}: where={' and '.join(where)!r} leaves out {count} of {len(table)} rows."
             )
-        fix = next((fix for words, fix in _FIXES.items() if words in reason), "Fill it in, or choose other columns.")
+        fix = next((fix for words, fix in _FIXES.items() if words in reason), _USUAL_FIX)
         return table.error(
             (self._codes == counts.argmax() + 1).argmax(),
             f"{reason}. That holds for {count} of {len(table)} rows, and no {what} is left. {fix}",

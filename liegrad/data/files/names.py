@@ -60,7 +60,7 @@ _FILLER = {"element", "component", "comp", "axis", "coord", "coordinate", "value
 NOT_ITSELF = {
     *("target", "setpoint", "sp", "goal", "cmd", "command", "ref", "reference", "des", "desired"),
     *("bias", "offset", "err", "error", "std", "stdev", "sd", "sigma", "var", "variance", "cov", "covariance"),
-    *("uncertainty", "accuracy", "delta", "diff", "dot", "min", "max"),
+    *("uncertainty", "accuracy", "delta", "inc", "increment", "diff", "dot", "min", "max"),
 }
 _TIME_WORDS = {"time", "timestamp", "stamp", "datetime", "elapsed", "uptime", "millis", "micros", "nanos"}
 _SPANS = {"dt", "step", "duration", "period", "interval", "delay", "latency", "age", "zone", "exposure", "remaining"}
@@ -176,7 +176,7 @@ def _readings(name: Name) -> list[tuple[tuple[str, ...], str]]:
         before, after = name.words[:k], name.words[k + 1 :]
         if (axis := _PARTS.get(word, word)) in ("x", "y", "z", "w", *TURNS):
             apart.append(((*before, *after), "yaw" if axis == "heading" else axis))
-        elif word in ("qi", "qj", "qk", "qr"):
+        elif word in ("qi", "qj", "qk", "qr", "qs"):
             fused.append(((*before, "q", *after), _PARTS.get(word[1], "w")))
         elif match := re.fullmatch(r"(\D+)([xyzw])(\d*)", word):
             if match[1] in _ROLE_OF or match[1] == "g":
@@ -229,6 +229,8 @@ def _judged(words: list[str], columns: dict[str, int], unit: str | None, oriente
         role, endings = "euler", ("roll", "pitch", "yaw")
     elif axes == "wxyz" and (role == "quaternion" or not words):
         role, endings = "quaternion", "xyzw"
+    elif axes in ("0xyz", "4xyz") and role == "quaternion":  # q0, qx, qy, qz
+        columns, endings = columns | {"w": columns[axes[0]]}, "xyzw"
     elif axes in ("012", "123") and role in ("position", "velocity", "angular_velocity"):
         if len(stem) < 3 or stem == "omega":  # p1, v1 and omega1 are as often pressures, volts and wheels
             return None

@@ -1,6 +1,7 @@
 """From the numbers in a file to rotation matrices."""
 
 import math
+import re
 
 import numpy as np
 import torch
@@ -62,6 +63,8 @@ class Orientation:
         self.description = f"{role.replace('_', ' ')} {convention}".strip()
 
     def _quaternion_order(self, ends: str, stated: str | None) -> tuple[list[int], str]:
+        if len(set(ends)) == 4 and set(ends) > set("xyz"):  # whatever the fourth is called
+            ends = re.sub("[^xyz]", "w", ends)
         named = ends if sorted(ends) == sorted("xyzw") else None
         if not (order := named or stated):
             raise DataError(

@@ -30,7 +30,7 @@ from liegrad.data.files.sources import how_to_part
 from liegrad.data.files.table import Floats, Indices, Mask, Table
 from liegrad.data.files.text.cells import unescaped
 from liegrad.data.files.text.table import TextTable
-from liegrad.data.files.units import FACTORS, SI
+from liegrad.data.files.units import FACTORS
 from liegrad.data.trajectory import Trajectory
 
 _FRAMES = {"angular_velocity": "body", "velocity": "world"}  # of a Trajectory, and of a file unless it is stated
@@ -284,7 +284,8 @@ class Recording:
 
     def _log(self, pieces: Pieces, used: set[int]) -> None:
         table, original, report = self.table, self.original, self.report
-        doubts = [*self.roles.doubts, *original.doubts, self.clock.doubt, *self._unknown_units()]
+        doubts = [*self.roles.doubts, *original.doubts, self.clock.doubt]
+        doubts += plausibility.check_headers(table.names, self.columns, self.options)
         doubts += self.orientation.doubts if self.orientation else []
         report.events = [Event("doubt", doubt) for doubt in doubts if doubt] + report.events + pieces.events
         tested, rows = self.filter.numbers | self.filter.texts, pieces.rows
@@ -294,21 +295,6 @@ class Recording:
         report.events += account.ignored_flags(original, rows, used, tested)
         account.settle(report, original, self.losses, used, tested)
         report.rate = float(1 / np.median(pieces.step))
-
-    def _unknown_units(self) -> list[str]:
-        """A doubt for each vector whose header states something that is no unit of it."""
-        doubts = []
-        for role in (role for role in VECTORS if role in self.columns and role not in self.options.scale):
-            for name in (self.table.names[column] for column in self.columns[role]):
-                parsed = parse_name(name)
-                known = {parsed.unit, f"{parsed.unit}/s"} & FACTORS[role].keys()
-                if parsed.remark and not known and name not in self.options.scale:
-                    doubts.append(
-                        f"{name} states {parsed.remark!r}, which is no known unit of a {role.replace('_', ' ')}. It "
-                        f"was read as {SI[role]}: set scale.{role} to the factor to that, or to 1."
-                    )
-                    break
-        return doubts
 
     def _frame(self, role: str) -> str:
         return getattr(self.options, f"{role}_frame") or _FRAMES[role]

@@ -23,9 +23,11 @@ from liegrad.data.files.sources import body_column, world_column
 from liegrad.data.files.streams import StreamTable
 from liegrad.data.files.table import Table
 from liegrad.data.files.text.table import TextTable
+from liegrad.data.files.units import FACTORS
 
 GYROSCOPE = "gyroscope"  # the orientation's role where it has to be integrated
-_SENSORS = re.compile("acc|mag|temp|press|baro|time|stamp|count|seq|^(arss|[am])[xyz]$|^t$")
+_COMPASS = ("north", "east", "down", "up")
+_SENSORS = re.compile("acc|gyr|mag|temp|press|baro|time|stamp|count|seq|^(arss|[am])[xyz]$|^t$")
 
 
 @dataclass
@@ -243,16 +245,23 @@ def _find_vector(table: Table, roles: Roles, role: str, prefix: str, inputs: lis
     """A prefix must be the orientation's, or its start: target_x and cmd_vel_x are not the body's motion."""
     taken = {*inputs, *(column for columns in roles.columns.values() for column in columns)}
     found = [match for match in matches(role, table.names) if not taken & set(match.found)]
-    own = [match for match in found if prefix.startswith(match.prefix)]
+    turns = (match for turn in ORIENTATIONS for match in matches(turn, table.names) if not match.absent)
+    strangers = {match.prefix for match in turns if taken.isdisjoint(match.found)} - {"", prefix}  # robot1 to robot10
+    own = [match for match in found if prefix.startswith(match.prefix) and match.prefix not in strangers]
     if whole := [match for match in own if not match.absent]:
         nearest = [match for match in whole if len(match.prefix) == max(len(match.prefix) for match in whole)]
         roles.columns[role] = _only(table, nearest if role == "position" else nearest[:1]).found
     elif partial := [match for match in own if len(match.absent) == 1]:
         raise _incomplete(table, partial[0])
-    elif role == "position" and (others := [match for match in found if match.stem and not match.absent]):
-        roles.doubts.append(
-            f"no position was read. If {table.labels(others[0].found)} are the position, name them in columns.position."
-        )
+    elif role == "position":
+        free = {i: parse_name(name) for i, name in enumerate(table.names) if i not in taken}
+        lengths = [i for i, name in free.items() if name.unit in FACTORS[role] or name.key in _COMPASS]
+        others = [match.found for match in found if match.stem and not match.absent] + [lengths] * (len(lengths) == 3)
+        if others:
+            roles.doubts.append(
+                f"no position was read. If {table.labels(others[0])} are the position, name them in columns.position; "
+                "if not, set that to null."
+            )
 
 
 def _find_ids(table: Table, options: Options, roles: Roles) -> None:

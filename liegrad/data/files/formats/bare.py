@@ -25,7 +25,7 @@ def name_columns(table: TextTable, options: Options) -> str:
         if width != 12:
             raise DataError(f"{table.path}: KITTI has 12 numbers a row, but this file has {width}. Set names.")
         table.rename(_KITTI)
-        table.stated = {"up": "-y"}  # the axes of the first camera pose
+        table.stated |= {"up": "-y"}  # the axes of the first camera pose
         return "kitti"
     if format in (None, "csv"):
         first = next((cell for cell in table.peek(0) if not is_missing(cell)), "")

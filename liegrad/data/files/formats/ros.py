@@ -231,7 +231,7 @@ class _Contents:
         self, topic: str, rows: Indices, roles: dict[str, str], clock: "_Clock", numbers: list[int], texts: list[int]
     ) -> Samples:
         messages = self._topic(topic)
-        values = {k: column[rows] for k, column in messages.columns(numbers + texts).items()}
+        values = {k: column[rows] for k, column in messages.columns(numbers, texts).items()}
         samples = Samples(clock.lead(messages.times[rows]), values, rows + 1, messages.clock)
         for part in roles.values():
             if any(messages.names[k].startswith(f"{part}/") for k in numbers):
@@ -241,7 +241,7 @@ class _Contents:
 
     def _follow(self, topic: str, clock: "_Clock", numbers: list[int], texts: list[int]) -> Samples:
         messages = self._topic(topic)
-        values = messages.columns(numbers + texts)
+        values = messages.columns(numbers, texts)
         samples = Samples(clock.follow(messages.times), values, clock=messages.clock)
         if len(messages.sources) > 1 and not isinstance(getattr(messages.first, "name", None), list):
             (source, rows), *others = sorted(messages.sources.items(), key=lambda item: -len(item[1]))

@@ -6,6 +6,7 @@ from liegrad.data.errors import DataError
 from liegrad.data.files.formats import motive, qualisys, vicon, xsens
 from liegrad.data.files.options import Options
 from liegrad.data.files.table import Table
+from liegrad.data.files.text import preamble
 from liegrad.data.files.text.export import Export
 from liegrad.data.files.text.layout import find_layout, with_empty_cells
 from liegrad.data.files.text.table import TextTable
@@ -24,4 +25,5 @@ def text_table(path: Path, lines: list[str], encoding: str, options: Options) ->
                 return table
         if options.format:
             raise DataError(f"{path}: found no header of a {options.format} export. Export it again with its header.")
-    return TextTable(path, lines, encoding, find_layout(path, lines, options))
+    preamble.heed(plain := TextTable(path, lines, encoding, find_layout(path, lines, options)), options)
+    return plain

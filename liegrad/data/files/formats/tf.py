@@ -23,7 +23,7 @@ from liegrad.data.files.table import Floats, Indices, Mask
 FIELDS = [*(f"translation/{axis}" for axis in "xyz"), *(f"rotation/{axis}" for axis in "xyzw")]
 _numbers = attrgetter(*(f"transform.{name.replace('/', '.')}" for name in FIELDS))
 _IDENTITY = np.array([0.0, 0, 0, 0, 0, 0, 1])
-_ODOM = re.compile(r"(^|[/ ])odom(_ned)?$")
+_ODOM = re.compile(r"(^|[/ ])odom(_ned|_\d+)?$")
 _LATE = 10**9  # nanoseconds by which a transform may come out of order
 _LEAST_JUMP = (0.05, 0.35)  # metres and radians
 

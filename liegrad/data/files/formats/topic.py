@@ -41,11 +41,15 @@ class Messages:
         self._sources: dict[Source, int] = {}
         self._unreported: dict[str, Mask] = {}
 
-    def columns(self, wanted: Sequence[int]) -> dict[int, NDArray[Any]]:
-        """The values of some fields. Those that a message marks as unreported, or lacks, are NaN."""
-        if (new := [k for k in wanted if k not in self._columns]) or not len(self._heads):
-            self._scan(new)
-        return {k: self._columns[k] for k in wanted}
+    def columns(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> dict[int, NDArray[Any]]:
+        """The values of some fields. Those that a message marks as unreported, or lacks, are NaN.
+
+        The fields ``texts`` keep their Python values, so that a stamp of 19 digits stays exact.
+        """
+        exact = [k for k in texts if k not in self._columns or self._columns[k].dtype != object]
+        if (new := [k for k in numbers if k not in self._columns]) or exact or not len(self._heads):
+            self._scan(new, exact)
+        return {k: self._columns[k] for k in (*numbers, *texts)}
 
     @cached_property
     def times(self) -> Indices:
@@ -74,9 +78,10 @@ class Messages:
         self.columns([])
         return self._unreported.get(part, np.zeros(len(self._heads), dtype=bool))
 
-    def _scan(self, wanted: list[int]) -> None:
+    def _scan(self, wanted: list[int], exact: list[int]) -> None:
         first, heads = self.first, array("q")
         columns: dict[int, Any] = {k: [] if isinstance(_at(first, self._paths[k]), str) else array("d") for k in wanted}
+        columns |= {k: [] for k in exact}
         parts = [field.name for field in fields(first) if hasattr(first, f"{field.name}_covariance")]
         marks = {part: array("b") for part in parts}
         has_header, listed = hasattr(getattr(first, "header", None), "stamp"), getattr(first, "name", None)

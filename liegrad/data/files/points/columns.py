@@ -66,6 +66,11 @@ def point_columns(
     if kind is None and role == "angles":
         if options.euler and len(columns) == 3:
             return "euler", columns, []
+        if places := [i for i in columns if {*LATITUDE, *LONGITUDE} & set(parse_name(table.names[i]).words)]:
+            doubt = (
+                f"[{table.labels(places)}] were taken for separate angles. For a direction, set {_FIX['directions']}."
+            )
+            return role, columns, [doubt]
         if " ".join(sorted(parse_name(table.names[i]).key for i in columns)) in _CHARTS:
             return role, columns, [_ALSO_A_POINT.format(labels)]
     if kind and not by_name and (table.named or len(columns) < len(free)):

@@ -249,7 +249,10 @@ def _with_units(names: list[str], below: list[str], start: int) -> tuple[list[st
     if not _are_units(below):
         return names, start
     units = [unit_of(cell) for cell in below] + [None] * len(names)
-    return [f"{name} [{unit}]" if unit and name else name for name, unit in zip(names, units, strict=False)], start + 1
+    pairs = zip(names, units, strict=False)
+    return [
+        f"{name} [{unit}]" if name and unit not in (None, parse_name(name).unit) else name for name, unit in pairs
+    ], start + 1
 
 
 def _with_groups(names: list[str], above: str, delimiter: str) -> list[str]:
