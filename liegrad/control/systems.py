@@ -45,7 +45,7 @@ class _Lifted(nn.Module):
 class AdjointSystem(_Lifted):
     """A field f together with its continuous adjoint equation, which carries a gradient μ backward in time.
 
-        ġ = g·hat(f),    μ̇ = ad*_f μ − g* Df(g)* μ
+        dg/dt = g·hat(f),    dμ/dt = ad*_f μ − g* Df(g)* μ
 
     These are the Lie–Poisson equations of h = ⟨μ, f⟩. The system is a field for `odeint` on `system.group`, whose state
     is the pair of g and μ `(*batch, group.dim)`. Controls and `args` go on to f.
@@ -69,7 +69,7 @@ class AdjointSystem(_Lifted):
 class VariationalSystem(_Lifted):
     """A field f together with its linearisation, which carries a perturbation η = g⁻¹δg forward in time.
 
-        ġ = g·hat(f),    η̇ = Df(g) g·η − [f, η]
+        dg/dt = g·hat(f),    dη/dt = Df(g) g·η − [f, η]
 
     The system is a field for `odeint` on `system.group`, whose state is the pair of g and η `(*batch, group.dim)`.
     Controls and `args` go on to f. With the μ of `AdjointSystem`, ⟨μ, η⟩ is constant.

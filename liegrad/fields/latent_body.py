@@ -22,10 +22,10 @@ from liegrad.solve.form import FusedForm, check_inputs, flatten_state
 class LatentBodyField(nn.Module):
     """A rigid body with state (pose, body velocity, h), where h ∈ Rⁿ stands for what is not measured.
 
-        ġ = g hat((ω, v) + learned slip)
-        ω̇ = learned angular acceleration
-        v̇ = learned linear acceleration − ω × v − gravity Rᵀe₃
-        ḣ = learned drive − h / τ
+        dg/dt = g hat((ω, v) + learned slip)
+        dω/dt = learned angular acceleration
+        dv/dt = learned linear acceleration − ω × v − gravity Rᵀe₃
+        dh/dt = learned drive − h / τ
 
     The learned terms are MLP(z) + L z, where z is the normalised velocity, as much of the pose as the symmetry allows,
     h and the controls. `prepare` makes the start, with h from a second network, and the controls.

@@ -19,8 +19,8 @@ class ManyBodyField(Described):
 
     The state is the pair of poses `(*batch, n, 4, 4)` and body twists `(*batch, n, 6)`, on the group `group_for(n)`.
 
-        ġᵢ = gᵢ hat(ξᵢ)
-        ξ̇ᵢ = body(gᵢ, ξᵢ, uᵢ, Σⱼ cᵢⱼ) + Σⱼ aᵢⱼ,    (aᵢⱼ, cᵢⱼ) = pair(gᵢ⁻¹gⱼ, ξᵢ, ξⱼ, uᵢ, uⱼ),  j ≠ i
+        dgᵢ/dt = gᵢ hat(ξᵢ)
+        dξᵢ/dt = body(gᵢ, ξᵢ, uᵢ, Σⱼ cᵢⱼ) + Σⱼ aᵢⱼ,    (aᵢⱼ, cᵢⱼ) = pair(gᵢ⁻¹gⱼ, ξᵢ, ξⱼ, uᵢ, uⱼ),  j ≠ i
 
     ``body`` is a `RigidBodyField` and ``pair`` a network. All bodies share both, so the flow commutes with relabelling
     the bodies, and with moving them all by one motion that the symmetry allows.

@@ -23,9 +23,9 @@ _POSE_COLUMNS = {
 class RigidBodyField(nn.Module):
     """A rigid body with state (pose, body velocity): (R, ω) on SO(3)×R³, or (g, (ω, v)) on SE(3)×R⁶.
 
-        ġ = g hat(ω, v)
-        ω̇ = learned angular acceleration + Q(ω, ω)
-        v̇ = learned linear acceleration − ω × v − gravity Rᵀe₃
+        dg/dt = g hat(ω, v)
+        dω/dt = learned angular acceleration + Q(ω, ω)
+        dv/dt = learned linear acceleration − ω × v − gravity Rᵀe₃
 
     The learned accelerations are MLP(z) + L z, where z is the normalised velocity, the controls, and as much of the
     pose as the symmetry allows. Q is learned too, and can be Euler's equations for any inertia.

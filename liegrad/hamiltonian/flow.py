@@ -63,7 +63,7 @@ def hamiltonian_flow(
 ) -> tuple[Element, Tensor]:
     """Integrate the motion that has the energy h(g, μ), where μ is the momentum in the body frame.
 
-        ġ = g·hat(ξ),    μ̇ = ad*_ξ μ − g* D_g h + force,    ξ = D_μ h
+        dg/dt = g·hat(ξ),    dμ/dt = ad*_ξ μ − g* D_g h + force,    ξ = D_μ h
 
     Without a force every step is symplectic and conserves the momentum map of each symmetry of h. First derivatives are
     exact, for the start, t, the controls and every tensor that h and the force compute with. The backward is a
