@@ -27,6 +27,7 @@ from liegrad.cli.init_from import adopt_model
 from liegrad.cli.mistakes import check_arguments, check_keys
 from liegrad.cli.outside_code import list_outside_code, named_targets, trusted_modules
 from liegrad.data.files.options import LITERAL_OPTIONS
+from liegrad.models.checkpoint import read_checkpoint
 from liegrad.solve.backends.cache import lowering_at_once
 from liegrad.training import cluster
 from liegrad.training.run import Run, check_vacant, flatten, holds_run, read_record
@@ -60,7 +61,9 @@ def train(arguments: Sequence[str]) -> None:
         arguments = [_with_history(argument) for argument in arguments]
     folder = _folder_to_resume(paths, sweep)
     record = None if folder is None else read_record(folder)
-    if record is not None:
+    if folder is not None and record is not None:
+        if (last := folder / "checkpoints" / "last.ckpt").exists():
+            read_checkpoint(last)  # so that a damaged or refused one is reported before the data is read
         arguments = _store_resumed(record, arguments)
     elif "data.path" in paths and not {"experiment", "data"} & set(given):
         arguments = ["experiment=recording", *arguments]

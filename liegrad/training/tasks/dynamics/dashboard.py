@@ -11,7 +11,7 @@ from liegrad.data.windows import Batch, State, Windows
 from liegrad.training.run import Run
 from liegrad.training.tasks.dynamics import plots
 from liegrad.training.tasks.dynamics.module import RolloutModule
-from liegrad.training.tasks.dynamics.scores import equivariance_error, roll_out
+from liegrad.training.tasks.dynamics.scores import equivariance_error, rollouts_of
 
 _FIGURE_WINDOWS = 3
 
@@ -48,9 +48,9 @@ class Dashboard(Callback):
 
 @torch.no_grad()
 def probe(model: nn.Module, windows: Windows, device: torch.device | str = "cpu") -> tuple[State, Batch]:
-    """The rollouts of a few evenly spaced windows, and the windows."""
+    """The rollouts of a few evenly spaced windows, and the windows. One that diverges is NaN, and is not drawn."""
     batch = windows.gather(windows.spread(_FIGURE_WINDOWS)).to(device)
-    return roll_out(model, batch), batch
+    return rollouts_of(model, batch).states, batch
 
 
 def log_figures(run: Run, prefix: str, predicted: State, batch: Batch, scores: Mapping[str, Any], step: int) -> None:

@@ -14,6 +14,7 @@ from liegrad.data.errors import NoPosesError
 from liegrad.data.files.options import suggestion
 from liegrad.data.windows import Windows
 from liegrad.models.checkpoint import DTYPES, build_model, read_checkpoint
+from liegrad.solve import SolverError
 from liegrad.training.loop import train
 from liegrad.training.run import Run, flatten
 from liegrad.training.tasks.dynamics import dashboard
@@ -53,6 +54,9 @@ def fit(run: Run) -> dict[str, Any]:
     )
     if not run.main:
         return {}
+    metrics["diverged_in_training"] = module.diverged
+    if module.diverged:
+        log.warning("warning: In training, %d rollouts diverged and gave no gradient.", module.diverged)
     for split in scored:
         metrics[split] = _report(run, split, module, data.windows[split], scorers, metrics["steps"])
     shown = "test" if "test" in metrics else "val"
@@ -117,8 +121,15 @@ def _report(
     scores = score(module.model, windows, module.loss)
     dashboard.log_figures(run, f"with_best/{split}", *dashboard.probe(module.model, windows), scores, step)
     for name, scorer in scorers.items():
-        with torch.no_grad():
-            results = scorer(module.model, windows)
+        try:
+            with torch.no_grad():
+                results = scorer(module.model, windows)
+        except SolverError as error:  # the run's other results stand
+            log.warning(
+                "warning: The scorer %s has no %s scores, as one of its rollouts diverged. %s", name, split, error
+            )
+            scores[name] = scores.get(name, {}) | {"failed": str(error)}
+            continue
         numbers = {key: value for key, value in results.items() if not isinstance(value, Figure)}
         scores[name] = scores[name] | numbers if name == "constant_velocity" else numbers
         for key in results.keys() - scores[name].keys():

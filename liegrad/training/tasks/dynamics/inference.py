@@ -18,10 +18,11 @@ from liegrad.models.checkpoint import read_checkpoint, restore
 from liegrad.models.field import FieldModel
 from liegrad.models.latent import LatentModel
 from liegrad.models.many_body import ManyBodyModel
+from liegrad.solve import SolverError
 from liegrad.training.run import FORMAT, write_json
 from liegrad.training.tasks.dynamics.constant_velocity import ConstantVelocity
 from liegrad.training.tasks.dynamics.plots import prediction_figure
-from liegrad.training.tasks.dynamics.scores import history_of, roll_out, score, table
+from liegrad.training.tasks.dynamics.scores import history_of, rollouts_of, score, table
 
 log = logging.getLogger(__name__)
 
@@ -110,7 +111,11 @@ def predict(trained: Trained, horizon: int | None, start: str | None, output: Pa
         return [_rows(t, states, slice(k, k + horizon)) for t, states in whole for k in range(1, len(t), horizon)]
 
     predictions = rollouts(trained.model, usable)
-    liegrad.data.write(output, predictions, overwrite=True)
+    written = [_finite_rows(one) for one in predictions]
+    count, lost = sum(len(one) - 1 for one in written), sum(map(len, predictions)) - sum(map(len, written))
+    if not count:
+        raise SolverError(f"Every rollout of {horizon} steps diverged, so nothing was written. Shorten --horizon.")
+    liegrad.data.write(output, written, overwrite=True)
 
     drawn = [one for one in usable if one.source == predictions[0].source]
     shown, coasted = stretches(predictions), stretches(rollouts(ConstantVelocity(), drawn))
@@ -127,7 +132,9 @@ def predict(trained: Trained, horizon: int | None, start: str | None, output: Pa
         if start is None
         else "in one rollout"
     )
-    print(f"Predicted {sum(len(one) - 1 for one in predictions)} states, {how}: {output}\nPlot: {plot_path(output)}")
+    print(f"Predicted {count} states, {how}: {output}\nPlot: {plot_path(output)}")
+    if lost:
+        print(f"Some rollouts DIVERGED, so {lost} more states are missing from the file and the plot.")
 
 
 def plot_path(output: Path) -> Path:
@@ -192,7 +199,10 @@ def _conform(trajectory: Trajectory, layout: Mapping[str, Any], model: nn.Module
 
 
 def _tiled(model: nn.Module, trajectory: Trajectory, horizon: int) -> Trajectory:
-    """The first usable state, then rollouts of ``horizon`` steps end to end, the last one perhaps shorter."""
+    """The first usable state, then rollouts of ``horizon`` steps end to end, the last one perhaps shorter.
+
+    The states of a rollout that diverged are NaN.
+    """
     stretches = [_states(trajectory).map(lambda part: part[trajectory.warmup : trajectory.warmup + 1])]
     history, (whole, rest) = history_of(model), divmod(usable_steps(trajectory), horizon)
     early = min(-(-history // horizon), whole)  # these rollouts have less past than the model takes
@@ -202,10 +212,15 @@ def _tiled(model: nn.Module, trajectory: Trajectory, horizon: int) -> Trajectory
         if steps and starts:
             windows = Windows([trajectory], steps, torch.float64, past := min(history, starts[0]))
             for index in (torch.tensor(starts) - past).split(_ROLLOUTS_AT_ONCE):
-                predicted = roll_out(model, windows.gather(index))
+                predicted = rollouts_of(model, windows.gather(index)).states
                 stretches.append(predicted.map(lambda part: part[1:].transpose(0, 1).flatten(0, 1)))
     parts = {name: torch.cat([getattr(one, name) for one in stretches]) for name in stretches[0].parts()}
     return _as_trajectory(trajectory, trajectory.t[trajectory.warmup :], State(**parts))
+
+
+def _finite_rows(prediction: Trajectory) -> Trajectory:
+    finite = torch.stack([part.isfinite().flatten(1).all(1) for part in _states(prediction).parts().values()]).all(0)
+    return _as_trajectory(prediction, *_rows(prediction.t, _states(prediction), finite))
 
 
 def _find_start(trajectories: Sequence[Trajectory], clocks: Sequence[Tensor], start: str) -> tuple[Trajectory, int]:

@@ -1,6 +1,7 @@
 """The Lightning module that fits any model of physical states to windows."""
 
 import math
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -9,19 +10,24 @@ from torch import Tensor, nn
 
 from liegrad.data.windows import Batch, State
 from liegrad.recipes import build, describe
+from liegrad.solve import SolverError
+from liegrad.training.checkpoints import weights_are_finite
 from liegrad.training.task_module import MakeOptimizer, MakeScheduler, TaskModule
 from liegrad.training.tasks.dynamics.datamodule import WindowDataModule
+from liegrad.training.tasks.dynamics.divergence import Rollouts, surviving_rollouts
 from liegrad.training.tasks.dynamics.loss import GeodesicLoss
-from liegrad.training.tasks.dynamics.scores import Tally, roll_out
+from liegrad.training.tasks.dynamics.scores import Tally, roll_out, with_failures
 
 _ERRORS = ("error", "baseline", "constant_velocity")
+_MOST_FAILURES_IN_A_ROW = 5  # of whole batches, so that even a batch of one window may diverge
 
 
 class RolloutModule(TaskModule):
     """Rolls ``model`` out from the first state of each window, and descends ``loss`` against the recorded states.
 
     It logs train/loss and train/learning_rate. Under val/ and test/ it logs the loss, and for each part of the state
-    the last step's error beside those of the baselines.
+    the last step's error beside those of the baselines. A rollout that diverges is counted, is scored as a failure,
+    and gives no gradient.
 
     Args:
         model: ``model(first, t, inputs) -> State``.
@@ -32,6 +38,7 @@ class RolloutModule(TaskModule):
 
     Attributes:
         scores: `Tally.means` of the last validation or test, over all processes.
+        diverged: how many training rollouts have diverged so far, over all processes.
     """
 
     def __init__(
@@ -44,6 +51,7 @@ class RolloutModule(TaskModule):
         super().__init__(model, optimizer, scheduler)
         self.loss = GeodesicLoss() if loss is None else loss
         self.scores: dict[str, Any] = {}
+        self.diverged = self._failures_in_a_row = 0
         self._tally = Tally()
         self._data_config: dict[str, Any] = {}
         self._step: float | None = None
@@ -69,26 +77,38 @@ class RolloutModule(TaskModule):
             return roll_out(self.model, batch.map(torch.clone))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        predicted = self(batch)
-        return self.objective(self.loss(predicted, batch.states), batch.size, lambda: _cause(predicted, batch))
+        rollouts = self._rollouts(batch)
+        loss = self.loss(with_failures(rollouts, batch), batch.states)
+        if rollouts.failures == batch.size:  # the optimiser, and the other processes, still expect a gradient
+            loss = loss + 0 * sum(weight.sum().real for weight in self.parameters() if weight.requires_grad)
+        self._count_failures(rollouts, batch)
+        return self.objective(loss, batch.size, lambda: _why_not_finite(batch))
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         if batch.size:
-            predicted = self(batch)
-            tally = Tally.of(predicted, batch, self.loss)
+            tally = Tally.of(self._rollouts(batch), batch, self.loss)
             if not math.isfinite(tally.loss):
-                raise FloatingPointError(f"The loss on held-out data is {tally.loss}: {_cause(predicted, batch)}.")
+                raise FloatingPointError(f"The loss on held-out data is {tally.loss}: {_why_not_finite(batch)}.")
             self._tally += tally
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
 
     def predict_step(self, batch: Batch, batch_idx: int) -> State:
-        return self(batch)
+        rollouts = self._rollouts(batch)
+        if rollouts.failures:
+            message = f"{rollouts.failures} of {batch.size} rollouts diverged, and are NaN. {rollouts.cause}"
+            warnings.warn(message, stacklevel=1)
+        return rollouts.states
 
     def on_validation_epoch_end(self) -> None:
         self._conclude("val")
-        self.log_scores({"diagnostics/group_defect": self.scores["group_defect"]})
+        self.log_scores(
+            {
+                "diagnostics/group_defect": self.scores["group_defect"],
+                "diagnostics/diverged_in_training": float(self.diverged),
+            }
+        )
 
     def on_test_epoch_end(self) -> None:
         self._conclude("test")
@@ -99,11 +119,13 @@ class RolloutModule(TaskModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint["liegrad"]["step"] = self._step
+        checkpoint["liegrad"]["diverged"] = self.diverged
         if isinstance(self.loss, GeodesicLoss):
             checkpoint["liegrad"]["loss_scales"] = dict(self.loss.scales)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
+        self.diverged = checkpoint.get("liegrad", {}).get("diverged", 0)
         if isinstance(self.loss, GeodesicLoss):
             self.loss.scales |= checkpoint.get("liegrad", {}).get("loss_scales", {})
 
@@ -118,21 +140,63 @@ class RolloutModule(TaskModule):
             )
         return parts | {"loss": build(recipe, trust)}
 
+    def _rollouts(self, batch: Batch) -> Rollouts:
+        """A window may diverge. But broken weights or data are an error, which no search among windows would mend."""
+
+        def refuse_broken() -> None:
+            if not weights_are_finite(self):
+                raise FloatingPointError("No rollout can be finite.")
+            if name := _broken_part(batch):
+                raise FloatingPointError(f"The data's {name} is not finite.")
+
+        def attempt(windows: Batch) -> State:
+            try:
+                return self(windows)
+            except SolverError:
+                if windows is batch:
+                    refuse_broken()
+                raise
+
+        rollouts = surviving_rollouts(attempt, batch)
+        if rollouts.failures:
+            refuse_broken()
+        return rollouts
+
+    def _count_failures(self, rollouts: Rollouts, batch: Batch) -> None:
+        """Count a training step's failures over all processes. If none has a rollout to learn from, all stop."""
+        failures, size = rollouts.failures, batch.size
+        if self.trainer.world_size > 1:
+            own = torch.tensor([failures, size], device=self.device)
+            failures, size = self.trainer.strategy.reduce(own, reduce_op="sum").tolist()
+        self._failures_in_a_row = self._failures_in_a_row + size if failures == size else 0
+        if self._failures_in_a_row >= _MOST_FAILURES_IN_A_ROW:
+            raise FloatingPointError(f"Each of the last {self._failures_in_a_row} rollouts diverged. {rollouts.cause}")
+        if rollouts.failures and not self.diverged:
+            message = (
+                f"A training rollout diverged. Such rollouts count as failures, and give no gradient. {rollouts.cause}"
+            )
+            warnings.warn(message, stacklevel=1)
+        self.diverged += failures
+
     def _conclude(self, split: str) -> None:
         tallies, self._tally = [self._tally], Tally()
         if self.trainer.world_size > 1:
             own, tallies = tallies[0], tallies * self.trainer.world_size
             torch.distributed.all_gather_object(tallies, own)
-        scores = self.scores = sum(tallies, Tally()).means()
+        tally = sum(tallies, Tally())
+        if self.trainer.is_global_zero and (split == "test" or not self.scores.get("diverged")):  # not at every epoch
+            tally.warn_of_failures("test" if split == "test" else "validation")
+        scores = self.scores = tally.means()
         errors = {f"{split}/{kind}/{part}": size for kind in _ERRORS for part, size in scores.get(kind, {}).items()}
-        self.log_scores({f"{split}/loss": scores["loss"], **errors})
+        self.log_scores({f"{split}/loss": scores["loss"], f"{split}/diverged": float(tally.diverged), **errors})
 
 
-def _cause(predicted: State, batch: Batch) -> str:
-    for name, part in {**batch.states.parts(), "inputs": batch.inputs}.items():
-        if part is not None and not part.isfinite().all():
-            return f"the data's {name} is not finite"
-    for name, part in predicted.parts().items():
-        if (bad := ~part.isfinite().flatten(1).all(1)).any():
-            return f"the predicted {name} is not finite from step {int(bad.int().argmax())} of a window"
+def _why_not_finite(batch: Batch) -> str:
+    if name := _broken_part(batch):
+        return f"the data's {name} is not finite"
     return "the prediction and the data are finite, so the loss itself overflowed or is undefined"
+
+
+def _broken_part(batch: Batch) -> str | None:
+    parts = {**batch.states.parts(), "inputs": batch.inputs}
+    return next((name for name, part in parts.items() if part is not None and not part.isfinite().all()), None)

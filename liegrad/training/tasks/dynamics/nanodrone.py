@@ -8,14 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from liegrad.data.windows import Batch, State, Windows
-from liegrad.training.tasks.dynamics.scores import errors, roll_out
+from liegrad.training.tasks.dynamics.scores import errors, rollouts_of, with_failures
 
 
 @torch.no_grad()
 def benchmark_scores(model: nn.Module, windows: Windows) -> dict[str, Any]:
     """`aligned_errors` of the model, and under "naive" those of holding the first state."""
     refuse_history(windows)
-    return aligned_errors(lambda batch: roll_out(model, batch), windows) | {"naive": aligned_errors(_held, windows)}
+    scores = aligned_errors(lambda batch: with_failures(rollouts_of(model, batch), batch), windows)
+    return scores | {"naive": aligned_errors(_held, windows)}
 
 
 def refuse_history(windows: Windows) -> None:

@@ -1,7 +1,10 @@
 """Errors of a model's rollouts in physical units, beside those of constant velocity and of holding the first state."""
 
+import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,9 +13,11 @@ from torch import Tensor, nn
 from liegrad.data.windows import Batch, State, Windows
 from liegrad.groups import SO3
 from liegrad.models.field import UPRIGHT
+from liegrad.training.tasks.dynamics.divergence import Rollouts, surviving_rollouts
 
 UNITS = {"position": "m", "velocity": "m/s", "rotation": "rad", "angular_velocity": "rad/s"}
 _PROBE_WINDOWS = 16
+_FAILURE = 10  # times the error of the worse baseline
 
 
 def history_of(model: nn.Module) -> int:
@@ -30,6 +35,11 @@ def roll_out(model: nn.Module, batch: Batch) -> State:
         if (shape := getattr(getattr(predicted, name), "shape", None)) != part.shape:
             raise ValueError(f"The model's {name} has shape {shape and tuple(shape)}; expected {tuple(part.shape)}.")
     return predicted
+
+
+def rollouts_of(model: nn.Module, batch: Batch) -> Rollouts:
+    """`roll_out`, in which a window that diverges is marked and does not stop the others."""
+    return surviving_rollouts(partial(roll_out, model), batch)
 
 
 def coasting(first: State, t: Tensor) -> State:
@@ -53,6 +63,25 @@ def errors(predicted: State, truth: State) -> dict[str, Tensor]:
     }
 
 
+def with_failures(rollouts: Rollouts, batch: Batch) -> State:
+    """The predictions to score. One that diverged is replaced by a failure, so that no mean leaves it out.
+
+    At every step a failure is half a turn from the recorded rotation. In each other part it is off by ten times the
+    largest error that either baseline makes in that window.
+    """
+    if rollouts.diverged is None:
+        return rollouts.states
+    truth, failure = batch.states, {}
+    held, steady = errors(batch.first, truth), errors(coasting(batch.first, batch.t), truth)
+    for name, part in truth.parts().items():
+        if name == "rotation":
+            wrong = part * part.new_tensor([1, -1, -1])
+        else:
+            wrong = part + _FAILURE * torch.maximum(held[name], steady[name]).amax(0).unsqueeze(-1) / math.sqrt(3)
+        failure[name] = torch.cat([part[:1], wrong[1:]])
+    return rollouts.filled(State(**failure))
+
+
 @dataclass
 class Tally:
     """Sums over windows, which add up exactly over batches and processes of any sizes."""
@@ -62,10 +91,14 @@ class Tally:
     defect: float = 0.0
     sums: dict[tuple[str, str], Tensor] = field(default_factory=dict)
     seconds: Tensor | float = 0.0
+    diverged: int = 0
+    cause: str = ""
 
     @classmethod
-    def of(cls, predicted: State, batch: Batch, loss: nn.Module | None) -> "Tally":
+    def of(cls, predicted: State | Rollouts, batch: Batch, loss: nn.Module | None) -> "Tally":
         """The tally of one batch."""
+        rollouts = predicted if isinstance(predicted, Rollouts) else Rollouts(predicted)
+        predicted = with_failures(rollouts, batch)
         guesses = {"error": predicted, "constant_velocity": coasting(batch.first, batch.t), "baseline": batch.first}
         sums = {
             (who, name): error[1:].cpu().double().reshape(len(error) - 1, batch.size, -1).mean(-1).sum(-1)
@@ -74,16 +107,24 @@ class Tally:
         }
         total = 0.0 if loss is None else float(loss(predicted, batch.states)) * batch.size
         seconds = (batch.t[1:] - batch.t[0]).cpu().double().reshape(len(batch.t) - 1, -1).mean(-1) * batch.size
-        return cls(batch.size, total, float(SO3().defect(predicted.rotation[-1]).max()), sums, seconds)
+        defect = float(SO3().defect(predicted.rotation[-1]).max())
+        return cls(batch.size, total, defect, sums, seconds, rollouts.failures, rollouts.cause)
 
     def __add__(self, other: "Tally") -> "Tally":
         sums = {key: self.sums.get(key, 0) + value for key, value in other.sums.items()}
         defect, seconds = max(self.defect, other.defect), self.seconds + other.seconds
-        return Tally(self.windows + other.windows, self.loss + other.loss, defect, self.sums | sums, seconds)
+        failures = self.diverged + other.diverged, self.cause or other.cause
+        return Tally(self.windows + other.windows, self.loss + other.loss, defect, self.sums | sums, seconds, *failures)
+
+    def warn_of_failures(self, kind: str) -> None:
+        """Say how many of these rollouts, of a ``kind`` such as "validation", diverged, and why the first did."""
+        if self.diverged:
+            counts = f"{self.diverged} of {self.windows} {kind} rollouts"
+            warnings.warn(f"{counts} diverged, and are scored as failures. {self.cause}", stacklevel=1)
 
     def means(self) -> dict[str, Any]:
         """Mean errors at the last step ("error", "constant_velocity", "baseline"), and each "…_by_step"."""
-        scores: dict[str, Any] = {"windows": self.windows, "loss": self.loss / self.windows}
+        scores: dict[str, Any] = {"windows": self.windows, "diverged": self.diverged, "loss": self.loss / self.windows}
         for (who, name), total in self.sums.items():
             scores["horizon"] = len(total)
             scores.setdefault(who, {})[name] = float(total[-1]) / self.windows
@@ -98,10 +139,13 @@ class Tally:
 @torch.no_grad()
 def score(model: nn.Module, windows: Windows, loss: nn.Module | None = None) -> dict[str, Any]:
     """`Tally.means` over every window, with the equivariance error."""
-    scores = sum((Tally.of(roll_out(model, batch), batch, loss) for batch in windows.batches()), Tally()).means()
+    tally = sum((Tally.of(rollouts_of(model, batch), batch, loss) for batch in windows.batches()), Tally())
+    tally.warn_of_failures("scored")
+    scores = tally.means()
     if loss is None:
         del scores["loss"]
-    return scores | {"equivariance_error": equivariance_error(model, windows.gather(windows.spread(_PROBE_WINDOWS)))}
+    asymmetry = equivariance_error(model, windows.gather(windows.spread(_PROBE_WINDOWS)))
+    return scores | {"equivariance_error": None if math.isnan(asymmetry) else asymmetry}
 
 
 @torch.no_grad()
@@ -109,6 +153,7 @@ def equivariance_error(model: nn.Module, batch: Batch) -> float:
     """The largest entry of rollout(x·start) − x·rollout(start) for a fixed motion x of the world.
 
     x is a general rigid motion if ``model.symmetry`` is "full", and otherwise a yaw with a translation.
+    Windows that diverge cannot be compared. The result is NaN if all do.
     """
     tilt = (0.7, -0.4) if getattr(model, "symmetry", None) == "full" else (0.0, 0.0)
     turn, shift = SO3().exp(batch.t.new_tensor([*tilt, 1.1])), batch.t.new_tensor([0.5, -1.0, 0.25])
@@ -121,9 +166,10 @@ def equivariance_error(model: nn.Module, batch: Batch) -> float:
         return state if state.position is None else state._replace(position=state.position + shift)
 
     past = batch.history and batch.history._replace(states=moved(batch.history.states))
-    before = roll_out(model, batch._replace(states=moved(batch.states)).after(past))
-    after = moved(roll_out(model, batch))
-    return max(float((part - getattr(after, name)).abs().max()) for name, part in before.parts().items())
+    before = rollouts_of(model, batch._replace(states=moved(batch.states)).after(past)).states
+    after = moved(rollouts_of(model, batch).states)
+    gaps = torch.cat([(part - getattr(after, name)).abs().flatten() for name, part in before.parts().items()])
+    return math.nan if gaps.isnan().all() else float(gaps.nan_to_num(0).max())
 
 
 def table(title: str, scores: Mapping[str, Any]) -> str:
@@ -151,4 +197,7 @@ def verdict(scores: Mapping[str, Any]) -> str:
         for rival, names in (("constant velocity", lost), ("holding the first state", held))
         if names
     ]
-    return " ".join(sentences) or "Neither baseline is better than the model in any part."
+    text = " ".join(sentences) or "Neither baseline is better than the model in any part."
+    if diverged := scores.get("diverged"):
+        return f"{diverged} of {scores['windows']} rollouts DIVERGED, and are in the means as failures. {text}"
+    return text
