@@ -26,7 +26,7 @@ MAY_IMPORT = {
     "density": {"groups", "capture", "solve", "fields"},
     "gauge": {"groups", "solve", "fields"},
     "data": {"groups"},
-    "models": {"recipes", "groups", "solve", "hamiltonian", "fields", "data"},
+    "models": {"recipes", "portable", "groups", "solve", "hamiltonian", "fields", "data"},
 }
 
 

@@ -1,13 +1,11 @@
 """The `liegrad` command."""
 
 import argparse
-import logging
 import math
 import os
 import sys
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -18,10 +16,12 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 import liegrad.data
+from liegrad.cli.console import plain_messages, restartable, unquoted
 from liegrad.cli.downloads import Download
 from liegrad.cli.mistakes import reworded
 from liegrad.data.files.options import LITERAL_OPTIONS
 from liegrad.models.checkpoint import read_checkpoint
+from liegrad.portable import same_file
 from liegrad.solve import SolverError
 from liegrad.solve.backends.cache import lowering_at_once
 from liegrad.training.signals import Stopped
@@ -46,20 +46,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     A run that a signal stopped returns 128 plus the signal's number.
     """
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
-    try:
-        with _plain_messages():
+    arguments = [unquoted(argument) for argument in (sys.argv[1:] if arguments is None else arguments)]
+    with plain_messages(), restartable():
+        try:
             _dispatch(arguments)
-    except KeyboardInterrupt:
-        return 130
-    except Stopped as stop:
-        return 128 + stop.signal
-    except Exception as error:
-        message = _explain(error)
-        if message is None or os.environ.get("HYDRA_FULL_ERROR") == "1":
-            raise
-        print(f"error: {message}", file=sys.stderr)
-        return 1
+        except KeyboardInterrupt:
+            return 130
+        except Stopped as stop:
+            return 128 + stop.signal
+        except Exception as error:
+            message = _explain(error)
+            if message is None or os.environ.get("HYDRA_FULL_ERROR") == "1":
+                raise
+            print(f"error: {message}", file=sys.stderr)
+            return 1
     return 0
 
 
@@ -155,7 +155,7 @@ def _inspect(parsed: argparse.Namespace, options: dict[str, Any]) -> None:
 
 def _check_outputs(outputs: list[Path], inputs: list[Path], overwrite: bool) -> None:
     for output in (output for output in outputs if output.exists()):
-        if output.resolve() in [path.resolve() for path in inputs]:
+        if any(same_file(output, path) for path in inputs):
             raise FileExistsError(f"{output} is an input of this command. Choose another --output.")
         if output.is_dir():
             raise IsADirectoryError(f"{output} is a folder. Give --output the name of a file.")
@@ -282,19 +282,3 @@ def _explain(error: BaseException) -> str | None:
     if isinstance(error, _MISTAKES) or type(error).__name__ == "MisconfigurationException":
         return reworded(str(error).strip()) or str(error.__cause__)
     return None
-
-
-@contextmanager
-def _plain_messages() -> Iterator[None]:
-    """Show liegrad's log, and warnings without their source lines."""
-    logger, handler = logging.getLogger("liegrad"), logging.StreamHandler(sys.stderr)
-    level = logger.level
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)

@@ -12,6 +12,8 @@ from importlib.machinery import FileFinder, ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType
 
+from liegrad.portable import same_file
+
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
@@ -49,7 +51,7 @@ class Download:
             yield
             return
         here, cache = os.getcwd(), sys.path_importer_cache
-        entries = {here, *(entry for entry in sys.path if entry and _same(Path(entry), Path(here)))}
+        entries = {here, *(entry for entry in sys.path if entry and same_file(Path(entry), Path(here)))}
         before = {entry: cache[entry] for entry in entries if entry in cache}
         cache.update(dict.fromkeys(entries, _finder_of_working_directory(hidden=self)))
         try:
@@ -75,7 +77,9 @@ def module_specs(name: str, top: ModuleSpec | None = None) -> list[ModuleSpec]:
 
 def locations(spec: ModuleSpec) -> list[Path]:
     """The module's file, or the folders of a package that has none."""
-    return [Path(spec.origin)] if spec.has_location and spec.origin else [*map(Path, _folders_of(spec))]
+    if spec.has_location and spec.origin:
+        return [Path(spec.origin)]
+    return [Path(folder) for folder in spec.submodule_search_locations or ()]
 
 
 def is_installed(path: Path) -> bool:
@@ -87,18 +91,7 @@ def is_installed(path: Path) -> bool:
 def lies_in(path: Path, folders: Iterable[Path]) -> bool:
     """Whether ``path`` is one of the folders or lies below one, whatever links and letter case either is named with."""
     above = {place for one in (path.absolute(), path.resolve()) for place in (one, *one.parents)}
-    return any(_same(folder, place) for folder in folders for place in above)
-
-
-def _folders_of(spec: ModuleSpec) -> list[str]:
-    return list(spec.submodule_search_locations or ())
-
-
-def _same(one: Path, other: Path) -> bool:
-    try:
-        return one.samefile(other)
-    except (OSError, ValueError):
-        return False
+    return any(same_file(folder, place) for folder in folders for place in above)
 
 
 def _folder_of(checkpoint: Path) -> Path:
@@ -110,7 +103,7 @@ def _folder_of(checkpoint: Path) -> Path:
 
 def _branch(folder: Path) -> Path:
     """The folder in the working directory that holds ``folder``, or ``folder`` if there is none."""
-    return next((place for place in (folder, *folder.parents) if _same(place.parent, Path.cwd())), folder)
+    return next((place for place in (folder, *folder.parents) if same_file(place.parent, Path.cwd())), folder)
 
 
 class _FinderWithout(FileFinder):

@@ -4,7 +4,6 @@ import argparse
 import logging
 import os
 import re
-import shlex
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -28,6 +27,7 @@ from liegrad.cli.mistakes import check_arguments, check_keys
 from liegrad.cli.outside_code import list_outside_code, named_targets, trusted_modules
 from liegrad.data.files.options import LITERAL_OPTIONS
 from liegrad.models.checkpoint import read_checkpoint
+from liegrad.portable import same_file, shell_quoted
 from liegrad.solve.backends.cache import lowering_at_once
 from liegrad.training import cluster
 from liegrad.training.run import Run, check_vacant, flatten, holds_run, read_record
@@ -195,7 +195,7 @@ def _run(run: Run) -> float | None:
         if run.main:
             run.save_config()
             run.save_metrics(metrics)
-            print(f"Curves and figures: tensorboard --logdir {shlex.quote(str(path))}")
+            print(f"Curves and figures: tensorboard --logdir {shell_quoted(path)}")
     return metrics["val"].get("loss") if isinstance(metrics.get("val"), dict) else None
 
 
@@ -214,7 +214,7 @@ def _new_folder(config: DictConfig) -> Path:
 
 
 def _is_override(argument: str) -> bool:
-    return (argument.startswith("~") and "/" not in argument) or ("=" in argument and not argument.startswith("-"))
+    return bool(re.fullmatch(r"~[^/\\]+", argument)) or ("=" in argument and not argument.startswith("-"))
 
 
 def _for_hydra(argument: str, sweep: bool) -> str:
@@ -256,7 +256,8 @@ def _folder_to_resume(paths: dict[str, str], sweep: bool) -> Path | None:
             log.warning("A run resumes from its last checkpoint. To start anew from these weights, use init_from=.")
         folder = folder.absolute().parents[1]
     if "run_dir" in paths:
-        if Path(paths["run_dir"]).expanduser().resolve() != folder.resolve():
+        run_dir = Path(paths["run_dir"]).expanduser()
+        if run_dir.resolve() != folder.resolve() and not same_file(run_dir, folder):
             raise ValueError("A resumed run stays in its folder. Drop run_dir=, or start a new run with init_from=.")
         if not holds_run(folder):  # one command both starts a run and restarts it
             return None

@@ -1,9 +1,9 @@
 """Slips in a training command or config that Hydra would misdescribe or let pass."""
 
+import codecs
 import dataclasses
 import logging
 import re
-import shlex
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from liegrad.data.files.options import Options, suggestion
 from liegrad.former_names import current_name
+from liegrad.portable import shell_quoted
 
 log = logging.getLogger(__name__)
 
@@ -25,8 +26,8 @@ def check_arguments(arguments: Sequence[str], shipped: Path) -> None:
     for before, argument in pairwise(["", *arguments]):
         key, assigned, value = argument.partition("=")
         if before in ("--config-dir", "-cd") or key == "--config-dir":
-            _warn_of_hidden_files(Path(value if key == "--config-dir" else argument), shipped)
-        elif key == "--config" or (key == "experiment" and Path(value).suffix in (".yaml", ".yml") and "/" in value):
+            _warn_of_unread_files(Path(value if key == "--config-dir" else argument), shipped)
+        elif key == "--config" or (key == "experiment" and re.search(r"[/\\].*\.ya?ml$", value)):
             raise ValueError(f"Training takes a config by its name, not by its path. {_OWN_EXPERIMENT}")
         elif argument.startswith(("-", "~")) or (before.startswith("-") and before not in ("-m", "--multirun")):
             continue
@@ -65,9 +66,12 @@ def check_keys(config: DictConfig, shipped: Path) -> None:
             log.warning("warning: The key %r has no effect.%s", key, hint)
 
 
-def _warn_of_hidden_files(own: Path, shipped: Path) -> None:
+def _warn_of_unread_files(own: Path, shipped: Path) -> None:
     for file in sorted(own.glob("*/*.yaml")):
+        start = file.read_bytes()[:4096]  # as Notepad and PowerShell may save it
+        if start.startswith(codecs.BOM_UTF16_LE) or (start.startswith(codecs.BOM_UTF8) and b"@package" in start):
+            log.warning("warning: Hydra misreads %s. Save it as UTF-8 without a byte order mark.", shell_quoted(file))
         twin = shipped / file.relative_to(own)
         if twin.is_file() and twin.read_bytes() != file.read_bytes():
-            name = shlex.quote(str(file))
+            name = shell_quoted(file)
             log.warning("warning: %s is not read, since liegrad ships a config of that name. Rename it.", name)

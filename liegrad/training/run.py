@@ -4,9 +4,9 @@ import json
 import logging
 import os
 import re
-import shlex
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, cast
@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
 
 from liegrad.models.checkpoint import latest_run_in
+from liegrad.portable import on_windows, replace_file, shell_quoted
 from liegrad.training import cluster
 from liegrad.training.signals import Signals, Stopped
 
@@ -70,6 +71,8 @@ class Run:
                 self._lock.acquire()
             except Timeout:
                 raise FileExistsError(f"Another process is running in {self.path}. Stop it first.") from None
+            except NotImplementedError:  # some network drives
+                log.warning("warning: %s cannot be locked, so do not start a second process in it.", self.path)
             if not self.resumed:
                 self._save_record()
         self.resuming = self.resumed and self.last.exists()
@@ -92,11 +95,12 @@ class Run:
         kept = bool(self._writers) or self.resumed or self.last.exists()
         if error is not None and not kept:  # leave the name free for the corrected command
             for name in (_RECORD, _LOCK, "config.yaml"):
-                (self.path / name).unlink(missing_ok=True)
+                with suppress(OSError):  # Windows keeps a file that a reader has open
+                    (self.path / name).unlink()
             if self._made_folder and not any(self.path.iterdir()):
                 self.path.rmdir()
         if isinstance(error, Stopped):
-            again = f" Carry on with resume={shlex.quote(str(self.path))}" if kept else ""
+            again = f" Carry on with resume={shell_quoted(self.path)}" if kept else ""
             log.warning("Stopped by %s.%s", error.signal.name, again)
             self.signals.requeue_if_asked()
 
@@ -184,8 +188,9 @@ class Run:
 
 
 def _label(swept: Mapping[str, str]) -> str:
-    """A folder's name that any file system takes."""
-    return re.sub(r"[^\w.,=+\[\]-]+", "_", ",".join(f"{key}={value}" for key, value in swept.items()))[:120]
+    """A folder's name that any file system takes. Windows drops a last dot, and limits a path to 260 characters."""
+    label = re.sub(r"[^\w.,=+\[\]-]+", "_", ",".join(f"{key}={value}" for key, value in swept.items()))
+    return label[: 60 if on_windows() else 120].rstrip(".")
 
 
 def holds_run(path: Path) -> bool:
@@ -196,7 +201,7 @@ def holds_run(path: Path) -> bool:
 def check_vacant(path: Path) -> None:
     """Raise FileExistsError if a new run in ``path`` could overwrite anything."""
     if holds_run(path):
-        again = f"resume={shlex.quote(str(path))}"
+        again = f"resume={shell_quoted(path)}"
         raise FileExistsError(f"{path} holds a run already. Carry it on with {again}, or choose another run_dir.")
     if path.is_file():
         raise FileExistsError(f"{path} is a file. Choose a folder as run_dir.")
@@ -225,7 +230,7 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], object]) -> None:
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        replace_file(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 

@@ -1,4 +1,4 @@
-"""Signals that stop a run: SIGTERM, Ctrl-C, and SLURM's warning before a time limit."""
+"""Signals that stop a run: SIGTERM, Ctrl-C, Windows' Ctrl-Break, and SLURM's warning before a time limit."""
 
 import signal
 import threading
@@ -34,7 +34,7 @@ class Signals:
     def install(self) -> None:
         """Take the signals over, also from handlers that were set since the last call. Ignored ones stay so."""
         if threading.current_thread() is threading.main_thread():
-            for number in filter(None, (signal.SIGTERM, signal.SIGINT, self.requeue_signal)):
+            for number in filter(None, (signal.SIGTERM, *_keyboard_signals(), self.requeue_signal)):
                 if self._previous.setdefault(number, signal.getsignal(number)) not in (signal.SIG_IGN, None):
                     signal.signal(number, self._handle)
 
@@ -67,5 +67,9 @@ class Signals:
 
     def _handle(self, number: int, frame: object) -> None:
         first, self.received = not self.received, self.received or number
-        if (first and not self._deferred) or (not first and number == signal.SIGINT):
+        if (first and not self._deferred) or (not first and number in _keyboard_signals()):
             raise Stopped(self.received)
+
+
+def _keyboard_signals() -> list[int]:
+    return [getattr(signal, name) for name in ("SIGINT", "SIGBREAK") if hasattr(signal, name)]

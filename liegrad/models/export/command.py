@@ -1,6 +1,5 @@
 """From a checkpoint to a file that has been checked against its model."""
 
-import os
 import tempfile
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -17,6 +16,7 @@ from liegrad.models.checkpoint import read_checkpoint, restore
 from liegrad.models.export.formats import writer_for
 from liegrad.models.export.step import FieldStep, HamiltonianStep, Step
 from liegrad.models.export.trial import Trial
+from liegrad.portable import replace_file
 
 _USUAL_STEP = 0.01
 _EXAMPLE_BATCH, _CHECKED_BATCHES = 5, (1, 7)
@@ -66,7 +66,7 @@ def export(
         except Exception as error:  # each exporter and runtime has kinds of its own
             raise ValueError(f"{type(model).__name__} cannot be exported to {output.suffix}: {_root(error)}") from error
         _require(difference, tolerance, "the file")
-        os.replace(file, output)
+        replace_file(file, output)
 
     lines = [f"  {name:<22}{_shape(part.shape)}" for name, part in given.items()]
     columns = [f"The inputs are {', '.join(layout['input_names'])}."] if layout["input_names"] else []

@@ -52,6 +52,7 @@ class RolloutModule(TaskModule):
         self.loss = GeodesicLoss() if loss is None else loss
         self.scores: dict[str, Any] = {}
         self.diverged = self._failures_in_a_row = 0
+        self._warned = False
         self._tally = Tally()
         self._data_config: dict[str, Any] = {}
         self._step: float | None = None
@@ -184,8 +185,9 @@ class RolloutModule(TaskModule):
             own, tallies = tallies[0], tallies * self.trainer.world_size
             torch.distributed.all_gather_object(tallies, own)
         tally = sum(tallies, Tally())
-        if self.trainer.is_global_zero and (split == "test" or not self.scores.get("diverged")):  # not at every epoch
+        if tally.diverged and self.trainer.is_global_zero and (split == "test" or not self._warned):
             tally.warn_of_failures("test" if split == "test" else "validation")
+            self._warned = True  # later validations only log their count
         scores = self.scores = tally.means()
         errors = {f"{split}/{kind}/{part}": size for kind in _ERRORS for part, size in scores.get(kind, {}).items()}
         self.log_scores({f"{split}/loss": scores["loss"], f"{split}/diverged": float(tally.diverged), **errors})
