@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from liegrad.density.context import Context, expanded_to, own_dims
 from liegrad.groups import Element
 
 
@@ -16,14 +17,17 @@ class FlowDistribution(Distribution):
     has_rsample = True
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012
 
-    def __init__(self, flow: Any, context: Tensor | None) -> None:
+    def __init__(self, flow: Any, context: Context | None) -> None:
         self._flow, self._context = flow, context
-        batch = torch.Size() if context is None else context.shape[:-1]
+        batch = flow.context_batch(context)
         super().__init__(batch, torch.Size(getattr(flow.group, "shape", ())), validate_args=False)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "FlowDistribution":
         if self._context is not None:
-            return FlowDistribution(self._flow, self._context.expand(*batch_shape, -1))
+            flow, dims = self._flow, own_dims(self._context, self._flow.context_dims)
+            if not isinstance(self._context, Tensor):  # more batch axes in a dict must be declared
+                flow = flow.on(flow.group, context_dims=dims)
+            return FlowDistribution(flow, expanded_to(self._context, dims, batch_shape))
         wider = FlowDistribution(self._flow, None)
         Distribution.__init__(wider, torch.Size(batch_shape), self.event_shape, validate_args=False)
         return wider

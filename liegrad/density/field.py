@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize, silu
 
 from liegrad.density.points import entries, without_sites
+from liegrad.density.settings import SavesSettings
 from liegrad.density.symmetry import Average
 from liegrad.fields.network import check_count
 from liegrad.groups import Element, Sphere, Torus
@@ -18,7 +19,7 @@ from liegrad.solve.options import check_choice
 _TIME_WAVES = 8
 
 
-class FlowField(nn.Module):
+class FlowField(SavesSettings):
     """A residual network of the point's entries, waves of them and the context, whose layers the time scales.
 
     It starts as the zero field, so a new flow is its base.
@@ -74,7 +75,9 @@ class FlowField(nn.Module):
         scaling = [torch.as_tensor(x, dtype=vectors.dtype).flatten() for x in (context_mean, context_spread)]
         if any(len(x) not in (1, self.context) or not x.isfinite().all() for x in scaling) or (scaling[1] <= 0).any():
             raise ValueError(f"context_mean and context_spread take {context} numbers or one, and a spread is above 0.")
-        self.register_buffer("_scaling", torch.stack([x.expand(self.context) for x in scaling]), persistent=False)
+        self.register_buffer(
+            "_scaling", torch.stack([x.expand(self.context) for x in scaling]), persistent=bool(context)
+        )
         self.first = nn.Linear(size + 2 * vectors.shape[1] + self.context, width)
         self.layers = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
         self.clock = nn.Linear(_TIME_WAVES, width * (depth + 1))
@@ -84,6 +87,8 @@ class FlowField(nn.Module):
 
     def forward(self, t: Tensor | float, x: Element, context: Tensor | None = None) -> Tensor:
         """The velocity at ``x``, for one time or one for each point."""
+        if not isinstance(context, Tensor | None):
+            raise TypeError(f"FlowField takes its context as one tensor (*batch, c), got a {type(context).__name__}.")
         if (width := 0 if context is None else context.shape[-1]) != self.context:
             raise ValueError(
                 f"The field was built with context={self.context}, but got {f'{width} numbers' if width else 'none'}. "
@@ -108,6 +113,15 @@ class FlowField(nn.Module):
             hidden = hidden + layer(silu(hidden)) * (1 + gain)
         velocity = self.last(silu(hidden))
         return velocity * (self.closing * left) if self.closing else velocity
+
+    def _settings(self) -> dict[str, Tensor]:
+        symmetry = torch.zeros(1, device="cpu") if self._average is None else self._average.summary
+        return {"closing": torch.tensor([self.closing], device="cpu"), "symmetry": symmetry}
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
+        if self.context:  # earlier releases did not save the scaling, so there the constructor's stands
+            state_dict.setdefault(f"{prefix}_scaling", self._scaling)
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     def extra_repr(self) -> str:
         return f"{self.group!r}, context={self.context}, closing={self.closing}"

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from liegrad.density.chain import Chain, metropolis
+from liegrad.density.context import Context
 from liegrad.density.flow import Flow
 from liegrad.density.losses import energy_of
 from liegrad.density.points import each
@@ -73,7 +74,7 @@ def importance_sample(
     flow: Flow,
     energy: Callable[..., Tensor],
     n: int,
-    context: Tensor | None = None,
+    context: Context | None = None,
     *,
     batch_size: int = 1024,
     **options: Any,
@@ -91,9 +92,9 @@ def importance_sample(
 
 @torch.no_grad()
 def batches_of(
-    flow: Flow, energy: Callable[..., Tensor], n: int, context: Tensor | None, size: int, options: Mapping[str, Any]
+    flow: Flow, energy: Callable[..., Tensor], n: int, context: Context | None, size: int, options: Mapping[str, Any]
 ) -> Iterator[tuple[Element, Tensor, Tensor]]:
     """Those samples, ``size`` at a time, with their energies and log-densities."""
     for start in range(0, n, size):
         x, log_q = flow.sample(min(size, n - start), context, **{**options, "divergence": "exact"})
-        yield x, energy_of(energy, x, context, log_q.shape), log_q
+        yield x, energy_of(energy, x, context, log_q.shape, flow.context_dims), log_q

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from liegrad.density.base import Base
+from liegrad.density.context import Context, Dims, expanded_to, map_tensors, own_dims
 from liegrad.density.field import EnsembleField, checked_closing, checked_paths
 from liegrad.density.flow import Flow
 from liegrad.density.points import each, entries, in_precision, without_sites
@@ -16,13 +17,13 @@ from liegrad.groups import Element, Group, Sphere
 _SPREAD = 2.7  # radians. Wrapped round a circle, a normal this wide is within 0.001 nats of uniform.
 
 
-def likelihood_loss(flow: Flow, x: Element, context: Tensor | None = None, **options: Any) -> Tensor:
+def likelihood_loss(flow: Flow, x: Element, context: Context | None = None, **options: Any) -> Tensor:
     """The negative log-likelihood of the points ``x``, in nats a point. ``options`` are those of `log_prob`."""
     return -flow.log_prob(x, context, **options).mean()
 
 
 def flow_matching_loss(
-    flow: Flow, x: Element, context: Tensor | None = None, *, closing: float | None = None, paths: str | None = None
+    flow: Flow, x: Element, context: Context | None = None, *, closing: float | None = None, paths: str | None = None
 ) -> Tensor:
     """The squared error of the field against the velocity of geodesics from points of the base to ``x``.
 
@@ -52,7 +53,7 @@ def reverse_kl_loss(
     flow: Flow,
     energy: Callable[..., Tensor],
     n: int,
-    context: Tensor | None = None,
+    context: Context | None = None,
     *,
     path_gradient: bool = False,
     **options: Any,
@@ -71,7 +72,7 @@ def reverse_kl_loss(
         log_q = _through_points(lambda fixed: flow.log_prob(fixed, context, **options), solved_on(flow.group), x)
     else:
         x, log_q = flow.sample(n, context, **options)
-    energies = energy_of(energy, x, context, log_q.shape)
+    energies = energy_of(energy, x, context, log_q.shape, flow.context_dims)
     if log_q.requires_grad and not energies.requires_grad and len(energies.unique()) > 1:
         raise ValueError(
             "The energy has no gradient, and the reverse KL needs one. Compute it with PyTorch's operations, without "
@@ -99,9 +100,11 @@ def _refuse_graph(gradient: Tensor) -> None:
         raise RuntimeError("The path derivative cannot be differentiated again. Pass path_gradient=False.")
 
 
-def energy_of(energy: Callable[..., Tensor], x: Element, context: Tensor | None, batch: torch.Size) -> Tensor:
-    """The user's energy at points of the shape ``batch``."""
-    found = energy(x) if context is None else energy(x, context.expand(*batch, -1))
+def energy_of(
+    energy: Callable[..., Tensor], x: Element, context: Context | None, batch: torch.Size, dims: Dims = None
+) -> Tensor:
+    """The user's energy at points of the shape ``batch``. ``dims`` is the flow's `context_dims`."""
+    found = energy(x) if context is None else energy(x, expanded_to(context, own_dims(context, dims), batch))
     if not isinstance(found, Tensor) or found.shape != batch or found.is_complex():
         got = f"{found.dtype} of shape {tuple(found.shape)}" if isinstance(found, Tensor) else type(found).__name__
         raise ValueError(f"The energy must give one real number for each point, of shape {tuple(batch)}, got {got}.")
@@ -109,7 +112,7 @@ def energy_of(energy: Callable[..., Tensor], x: Element, context: Tensor | None,
 
 
 def _matching_error(
-    flow: Flow, field: Callable[..., Tensor], x: Element, given: tuple[Tensor, ...], rate: float, paths: str
+    flow: Flow, field: Callable[..., Tensor], x: Element, given: tuple[Any, ...], rate: float, paths: str
 ) -> Tensor:
     like = entries(space := without_sites(flow.group, "Flow matching"), x)
     batch, paired = space.batch_shape(x), isinstance(flow.base, Base) and flow.base.is_uniform
@@ -122,7 +125,7 @@ def _matching_error(
             z = each(lambda *pair: torch.stack(pair), z, _mirrored(space, x, z))
     t = _times(batch, like)
     if paired:
-        t, given = t.expand(2, *t.shape), tuple(one.expand(2, *one.shape) for one in given)
+        t, given = t.expand(2, *t.shape), tuple(map_tensors(lambda c: c.expand(2, *c.shape), one) for one in given)
     left, speed = _schedule(t, rate)
     if isinstance(space, Sphere):
         point, away = space.arc(x, z, left)

@@ -4,8 +4,8 @@ import math
 import warnings
 
 import torch
-from torch import Tensor
 
+from liegrad.density.context import Context
 from liegrad.density.transport import Motion, solved_on
 from liegrad.groups import Element
 from liegrad.groups.sphere import Space
@@ -19,7 +19,7 @@ def has_angles(space: Space) -> bool:
 
 
 @torch.no_grad()
-def check_period(motion: Motion, x: Element, context: tuple[Tensor, ...]) -> bool:
+def check_period(motion: Motion, x: Element, context: tuple[Context, ...]) -> bool:
     """Warn if whole turns change the field at ``x``. False if that could not be told, as from zeros."""
     group, parts = motion.group, motion.group.split(x)
     if transforming() or torch.compiler.is_compiling() or not parts[0].numel():

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 
+from liegrad.density.context import Context, map_tensors
+from liegrad.density.settings import SavesSettings
 from liegrad.groups import SE3, SO3, Sphere
 from liegrad.groups.constants import Constant
 from liegrad.groups.point_groups import point_group
@@ -29,6 +32,13 @@ class Average:
             back = group.Ad(turns if self._on_the_right else group.identity(len(turns)).to(turns)).mT
         self._turns, self._back = Constant(turns.numpy()), Constant(back.flatten(0, 1).numpy() / len(turns))
 
+    @property
+    def summary(self) -> Tensor:
+        """Numbers that tell one symmetry and frame from another, in whatever order the rotations were given."""
+        turns = self._turns.like(torch.zeros((), dtype=torch.float64, device="cpu"))[:, :3, :3]
+        lengths = (turns * turns.new_tensor([[1.0, 2, -3], [5, -1, 4], [-2, 3, 1]])).sum((1, 2)).sort().values
+        return torch.cat([lengths + 20, lengths.new_tensor([self._on_the_right and self._axes > 1])]).float()
+
     def images(self, x: Tensor) -> Tensor:
         """`(*batch, k, …)`"""
         turns = self._turns.like(x)
@@ -36,15 +46,21 @@ class Average:
             return (turns * x[..., None, None, :]).sum(-1)
         return x.unsqueeze(-3) @ turns if self._on_the_right else turns @ x.unsqueeze(-3)
 
-    def __call__(self, field: Callable[..., Tensor], t: Tensor | float, x: Tensor, *context: Tensor) -> Tensor:
+    def __call__(self, field: Callable[..., Tensor], t: Tensor | float, x: Tensor, *context: Context) -> Tensor:
         batch = (*x.shape[: -self._axes], self._count)
         if isinstance(t, Tensor) and t.dim():
             t = t.unsqueeze(-1).expand(batch)
-        velocities = field(t, self.images(x), *(one.unsqueeze(-2).expand(*batch, -1) for one in context))
+
+        def for_each_image(part: Tensor) -> Tensor:
+            return part.unsqueeze(len(batch) - 1).expand(*batch, *part.shape[len(batch) - 1 :])
+
+        # A vector may be shared by the points. Every other context has their batch axes, as a flow passes it.
+        own = (c.expand(*batch[:-1], -1) if isinstance(c, Tensor) and c.dim() < len(batch) else c for c in context)
+        velocities = field(t, self.images(x), *(map_tensors(for_each_image, one) for one in own))
         return velocities.flatten(-2) @ self._back.like(velocities)
 
 
-class SymmetricField(nn.Module):
+class SymmetricField(SavesSettings):
     """Any field, made equivariant under k rotations S at k times its cost. The context is left as it is.
 
     Args:
@@ -60,5 +76,8 @@ class SymmetricField(nn.Module):
         self.field, self._average = field, Average(group, symmetry, frame)
         self.closing = getattr(field, "closing", 0.0)
 
-    def forward(self, t: Tensor | float, x: Tensor, *context: Tensor) -> Tensor:
+    def forward(self, t: Tensor | float, x: Tensor, *context: Context) -> Tensor:
         return self._average(self.field, t, x, *context)
+
+    def _settings(self) -> dict[str, Tensor]:
+        return {"symmetry": self._average.summary}

@@ -9,7 +9,7 @@ of sites, each with its own terms of the sum.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -55,7 +55,7 @@ class Motion(nn.Module):
             raise ValueError("the field has no form for a lattice")
         return form
 
-    def forward(self, t: Tensor, g: Element, *context: Tensor) -> Tensor:
+    def forward(self, t: Tensor, g: Element, *context: Any) -> Tensor:
         x = self.point(g)
         return self.coordinates(g, self.field(t, x, *context))
 
@@ -77,25 +77,31 @@ class Motion(nn.Module):
 
 
 class MotionWithDensity(nn.Module):
-    """(ξ, −div ξ) on `Product(motion.group, Rn(1))`. If ``probed``, the divergence is Hutchinson's estimate."""
+    """(ξ, −div ξ) on `Product(motion.group, Rn(1))`.
 
-    def __init__(self, motion: Motion, probed: bool) -> None:
+    If ``declared``, the divergence is that of the field's `with_divergence`. If ``probed``, it is Hutchinson's
+    estimate.
+    """
+
+    def __init__(self, motion: Motion, probed: bool, declared: bool) -> None:
         super().__init__()
-        self.motion, self.probed = motion, probed
+        self.motion, self.probed, self.declared = motion, probed, declared
         traces = torch.cat([_traces_of_ad(factor) for factor in motion.group.factors])
         self._traces = Constant(traces.numpy()) if traces.abs().max() > 1e-12 else None
 
     def fused_form(self, group: Group) -> GridForm:
         """From that of the motion."""
+        if not self.declared:
+            raise ValueError("the field declares no divergence")
         form = self.motion.fused_form(self.motion.group)
         return form._replace(group=group, formula=lambda grid: _WithDensity(form.formula(grid)))
 
-    def forward(self, t: Tensor, state: Element, *given: Tensor) -> Tensor:
+    def forward(self, t: Tensor, state: Element, *given: Any) -> Tensor:
         """``given`` is the probe, if there is one, and the context."""
         motion, g = self.motion, state[0]
         probe, context = (given[0], given[1:]) if self.probed else (None, given)
-        if own := getattr(motion.field, "with_divergence", None):
-            velocity, divergence = own(t, motion.point(g), *context)
+        if self.declared:
+            velocity, divergence = cast(Any, motion.field).with_divergence(t, motion.point(g), *context)
             xi = motion.coordinates(g, velocity)
             if divergence.shape != xi.shape[:-1]:
                 raise ValueError(
@@ -108,7 +114,7 @@ class MotionWithDensity(nn.Module):
 
     @torch.enable_grad()
     def _differentiated(
-        self, t: Tensor, g: Element, probe: Tensor | None, context: tuple[Tensor, ...]
+        self, t: Tensor, g: Element, probe: Tensor | None, context: tuple[Any, ...]
     ) -> tuple[Tensor, Tensor]:
         group = self.motion.group
         # Copies, so that a context which is made from the same tensor is held fixed.

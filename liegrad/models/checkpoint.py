@@ -115,10 +115,13 @@ def load_weights(model: nn.Module, checkpoint: Mapping[str, Any]) -> None:
     everything = checkpoint["state_dict"].items()
     saved = {plain_name(name).removeprefix("model."): value for name, value in everything if name.startswith("model.")}
     own = model.state_dict()
-    wrong = [name for name, value in own.items() if not _fits(saved.get(plain_name(name)), value)]
-    if wrong := wrong + sorted(set(saved) - set(map(plain_name, own))):
+    names = {plain_name(name): name for name in own}
+    wrong = [key for key, value in saved.items() if key not in names or not _fits(value, own[names[key]])]
+    if not wrong:  # the model says what it misses, since it may do without an entry that earlier releases did not save
+        missing, unexpected = model.load_state_dict({names[key]: value for key, value in saved.items()}, strict=False)
+        wrong = [*missing, *unexpected]
+    if wrong:
         raise ValueError(f"The checkpoint is of another model: the two differ in {', '.join(wrong[:4])}.")
-    model.load_state_dict({name: saved[plain_name(name)] for name in own})
 
 
 def plain_name(name: str) -> str:
@@ -127,4 +130,4 @@ def plain_name(name: str) -> str:
 
 
 def _fits(saved: Any, own: Any) -> bool:
-    return saved is not None and (not isinstance(own, Tensor) or saved.shape == own.shape)
+    return not isinstance(own, Tensor) or (isinstance(saved, Tensor) and saved.shape == own.shape)
