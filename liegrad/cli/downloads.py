@@ -85,7 +85,7 @@ def locations(spec: ModuleSpec) -> list[Path]:
 def is_installed(path: Path) -> bool:
     """Whether the file belongs to this Python, to one of its site-packages folders, or to liegrad."""
     own = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
-    return lies_in(path, map(Path, [*own, *site.getsitepackages(), site.getusersitepackages(), _PACKAGE]))
+    return lies_in(path, [_PACKAGE, *map(Path, [*own, *site.getsitepackages(), site.getusersitepackages()])])
 
 
 def lies_in(path: Path, folders: Iterable[Path]) -> bool:

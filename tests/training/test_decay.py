@@ -10,6 +10,7 @@ from torch import nn
 from liegrad import Rn
 from liegrad.data.simulated.tumbling import tumbling_body
 from liegrad.density import Flow
+from liegrad.identify import Constant
 from liegrad.models import FieldModel
 from liegrad.training import RolloutModule, WindowDataModule
 from liegrad.training.task_module import TaskModule
@@ -79,6 +80,12 @@ def test_a_run_that_began_with_other_groups_resumes_with_them(make, monkeypatch)
     with pytest.warns(UserWarning, match="resumes that way"):
         fit(model := make(), 2, ckpt_path="old.ckpt")
     assert values(model, "value")[0] == pytest.approx(2 * 0.9**2)
+
+
+def test_a_physical_constant_is_spared_wherever_it_is_nested():
+    model = TwoSolves(idle_model(), nn.Sequential(nn.ModuleDict({"drag": (drag := Constant(0.3, lower=0))})))
+    decayed, spared = RolloutModule(model, optimizer=DECAY).configure_optimizers().param_groups
+    assert set(drag.parameters()) < set(spared["params"]) and len(decayed["params"]) == 1
 
 
 def test_a_value_in_place_of_a_parameter_is_refused(monkeypatch):

@@ -78,7 +78,7 @@ def _solve_in_pieces(
         if not any(part.requires_grad for part in predicted.parts().values()):
             return [(rows[sound], predicted.map(lambda part: part[:, sound]))], causes
         groups = (sound,) if len(sound) else ()  # anew, since 0 · NaN would reach the shared gradients
-    pieces = []
+    pieces: list[tuple[Tensor, State]] = []
     for group in groups:
         found, failed = _solve_in_pieces(roll_out, _windows(batch, group), rows[group])
         pieces, causes = pieces + found, causes + failed
