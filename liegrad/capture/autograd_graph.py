@@ -1,5 +1,6 @@
 """The autograd graph that one evaluation leaves: what it leads to, and making it safe from later changes."""
 
+import weakref
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -39,6 +40,8 @@ def has_other_sources(results: Sequence[Tensor], inputs: Collection[Tensor | Non
 
 def same_values(a: Tensor, b: Tensor) -> bool:
     """Whether two tensors hold the same numbers. NumPy and `.data` change them with no other sign."""
+    if a.is_cpu and b.is_cpu and a.dtype is b.dtype and a.layout is b.layout is torch.strided and a.equal(b):
+        return True
     if a.dtype is not b.dtype or a.device != b.device or a.shape != b.shape or a.layout is not b.layout:
         return False
     if a.is_meta:
@@ -46,34 +49,53 @@ def same_values(a: Tensor, b: Tensor) -> bool:
     if a.layout is not torch.strided:
         a, b = (x.detach().to_sparse().coalesce() for x in (a, b))
         return same_values(a.indices(), b.indices()) and same_values(a.values(), b.values())
-    return torch.equal(a, b) or bool(((a == b) | (a.isnan() & b.isnan())).all())
+    return bool(((a == b) | (a.isnan() & b.isnan())).all())
+
+
+def stamp(x: Tensor) -> Hashable:
+    """What changes when PyTorch writes to x, other than through `.data`. Reading it does not wait for a device."""
+    plain = internals.unwrapped(x)
+    address = plain.data_ptr() if plain.layout is torch.strided else id(plain)
+    return address, x.shape, x.dtype, x.device, 0 if x.is_inference() else internals.version(x)
 
 
 class Copies:
     """Gives graphs their own copies of what they have saved, so that no later write to a weight can reach them.
 
-    A tensor that has not changed since the last graph saved it shares that one's copy.
+    A tensor that has not changed since the last graph saved it shares that one's copy. On an accelerator, comparing
+    values would make the host wait in each evaluation. There the comparison is left running, and the backward reads it.
     """
 
     def __init__(self) -> None:
-        self._latest: dict[Hashable, Tensor] = {}
+        self._latest: dict[Hashable, tuple[Tensor, Hashable, Any]] = {}
+        self._missed: Tensor | None = None
 
     def give_to(self, nodes: Iterable[Any]) -> None:
         for node in nodes:
             for saved in internals.saved_inputs(node):
                 with suppress(RuntimeError):  # it is None or freed, or other hooks have it
-                    saved.register_hooks(self._copy, _as_it_is)
+                    saved.register_hooks(self._copy, self._unpack)
 
     def _copy(self, x: Tensor) -> Tensor:
         try:
             place = x.data_ptr(), x.shape, x.stride()
         except RuntimeError:  # it is sparse, or wrapped by a transform
             return x.detach().clone()
-        known = self._latest.get(place)
-        if known is None or not same_values(x, known):
-            known = self._latest[place] = x.detach().clone()
-        return known
+        known, now = self._latest.get(place), None if x.is_cpu else stamp(x)
+        if known is None or (not same_values(x, known[0]) if x.is_cpu else now != known[1] or known[2]() is None):
+            storage = None if x.is_cpu else weakref.ref(x.untyped_storage())  # once freed, its address is used again
+            known = self._latest[place] = x.detach().clone(), now, storage
+        elif not x.is_cpu:
+            missed = ((x != known[0]) & (x == x)).any()
+            self._missed = missed if self._missed is None else self._missed | missed
+        return known[0]
 
-
-def _as_it_is(x: Tensor) -> Tensor:
-    return x
+    def _unpack(self, x: Tensor) -> Tensor:
+        self._latest = {}
+        if self._missed is not None and not self._missed.is_meta and self._missed.item():
+            raise RuntimeError(
+                "The field changed a tensor through .data between two evaluations, so the gradient would be wrong. "
+                "Change it under torch.no_grad() instead."
+            )
+        self._missed = None
+        return x

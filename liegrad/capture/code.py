@@ -67,11 +67,11 @@ class Code:
         if autocast_dtype(device) is not None:
             with autocast_as(device, None):
                 return self.run(device, tensors, numbers, inputs, draws, entries)
-        run = functools.partial(_function(self.source), entries or self.entries, functools.partial(_mode, device))
+        run, table, mode = _function(self.source), entries or self.entries, functools.partial(_mode, device)
         if self.differentiates:
             with torch.inference_mode(False), torch.enable_grad():
                 own = [varying(ordinary(x)) for x in inputs]
-                result = run([*map(ordinary, tensors)], [*map(ordinary, numbers)], draws, own)
+                result = run(table, mode, [*map(ordinary, tensors)], [*map(ordinary, numbers)], draws, own)
         else:
-            result = run(tensors, numbers, draws, inputs)
+            result = run(table, mode, tensors, numbers, draws, inputs)
         return result if recording_graphs() else detached(result)

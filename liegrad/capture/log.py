@@ -252,7 +252,7 @@ class Log(TorchFunctionMode):
         return [x if x is None else internals.unwrapped(x) for x in values] if self._depth else values
 
     def _storages_so_far(self) -> list[Hashable]:
-        self._storages += map(_storage, self._plain(self.values[len(self._storages) :]))
+        self._storages += map(storage_of, self._plain(self.values[len(self._storages) :]))
         return self._storages
 
     def roots(self) -> tuple[int, ...] | None:
@@ -268,8 +268,10 @@ class Log(TorchFunctionMode):
         try:
             addresses = [x is not None and x.data_ptr() for x in values]
         except RuntimeError:
-            addresses = [*map(_storage, values)]
-        met = {addresses[i] for i in numbers} - {0}
+            addresses = [*map(storage_of, values)]
+        met = {*map(addresses.__getitem__, numbers)} - {0}
+        if met.isdisjoint(map(addresses.__getitem__, self.outside)):
+            return False
         return any(
             addresses.index(addresses[i]) in numbers for i in self.outside if addresses[i] in met and i not in numbers
         )
@@ -306,7 +308,8 @@ def _all_tensors(result: Any) -> bool:
     return isinstance(result, tuple | list) and all(x is None or isinstance(x, Tensor) for x in result)
 
 
-def _storage(x: Tensor | None) -> Hashable:
+def storage_of(x: Tensor | None) -> Hashable:
+    """Equal for tensors that share their memory."""
     try:
         return x.untyped_storage().data_ptr() or (id(x),)  # type: ignore[union-attr]
     except (AttributeError, RuntimeError, ValueError):  # None, or a tensor without memory of its own

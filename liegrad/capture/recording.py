@@ -186,6 +186,7 @@ def record_again(function: Callable[..., Any], inputs: Sequence[Any], spared: in
     """`record` for a function that is known not to be replayable, so that only this evaluation counts.
 
     All that depends on a tensor with a gradient is part of the recording, and needs no memory of its own.
+    The inputs that require a gradient must be copies that nothing else holds.
     """
     return _record(function, inputs, spared, False, False, inline=True)
 
@@ -204,7 +205,10 @@ def _record(
     unasked = (differentiates or differentiated) and not wanted  # a graph that the caller's mode does not ask for
     first = 0 if differentiates else spared if wanted or unasked else len(inputs)
     with _building_graphs() if unasked else nullcontext(), own_graphs():
-        own = [x if x is None else _own(x, wanted, i >= first and not transforming) for i, x in enumerate(inputs)]
+        own = [
+            x if x is None or (inline and x.requires_grad) else _own(x, wanted, i >= first and not transforming)
+            for i, x in enumerate(inputs)
+        ]
         with Log(own, like, spared, probed) as log:
             result = function(*own)
     returned = log.encoded([result])[0] if isinstance(result, Tensor) else log.encoded(result)
@@ -230,7 +234,9 @@ def _record(
     for kind in {*map(type, tensors)} - {Tensor, nn.Parameter}:
         if _intercepts(kind):
             untraceable = untraceable or f"it computes with {kind.__name__}, a Tensor subclass with its own operations"
-    forms = tuple([x if x is None else _form(x) for x in inputs]), tuple(map(_form, tensors))
+    forms: Any = (), ()  # a recording that stands for one evaluation is no key
+    if not inline:
+        forms = tuple([x if x is None else _form(x) for x in inputs]), tuple(map(_form, tensors))
     recording = _interned(selection.code, like.device, torch.get_default_dtype(), *forms, constants)
     if untraceable is not None:
         untraceable = f"{untraceable}, which cannot be recorded. Write that part with PyTorch's own operations"

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from liegrad import internals
-from liegrad.capture.autograd_graph import Copies, has_other_sources, nodes_since, same_values
+from liegrad.capture.autograd_graph import Copies, has_other_sources, nodes_since, same_values, stamp
 from liegrad.capture.draws import Draw
+from liegrad.capture.log import storage_of
 from liegrad.capture.modes import detached
 from liegrad.capture.recording import Evaluation, Recording, record_again
 from liegrad.capture.selection import LOST_IN_NUMPY
@@ -26,7 +27,7 @@ _FIRST_ORDER = (
 
 
 class _Severed(torch.autograd.Function):
-    """`apply(expected, count, *inputs, *sources)`: inputs whose history is not kept.
+    """`apply(expected, count, *inputs, *sources)`: copies of the inputs, whose history is not kept.
 
     A gradient that reaches them is an error, apart from what `expected` holds, which the adjoint has accounted for.
     Autograd comes here whenever it is asked for the gradient of one of the sources.
@@ -36,7 +37,7 @@ class _Severed(torch.autograd.Function):
     def forward(ctx: Any, expected: list[Tensor | None], count: int, *tensors: Tensor) -> tuple[Tensor, ...]:
         ctx.expected = expected
         ctx.set_materialize_grads(False)
-        return tuple([x.detach() for x in tensors[:count]])
+        return tuple([x.clone() for x in tensors[:count]])
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> Any:
@@ -97,6 +98,15 @@ class _Entry(NamedTuple):
     single: bool = True
 
 
+class _Copy(NamedTuple):
+    """The latest copy of a tensor. Off the CPU its `stamp` tells a change, as reading values stalls the host."""
+
+    original: weakref.ref[Tensor]
+    values: Tensor
+    entry: Tensor | int
+    stamp: Hashable
+
+
 class Tape:
     """`tape(tape.tensors, key, *inputs)` is the evaluation that was recorded under that key.
 
@@ -112,7 +122,7 @@ class Tape:
         self.tensors: list[Tensor] = []
         self.untraceable: str | None = None
         self._entries: dict[Hashable, _Entry] = {}
-        self._copies: dict[int, tuple[weakref.ref[Tensor], Tensor, Tensor | int]] = {}
+        self._copies: dict[int, _Copy] = {}
         self._hub: Any = torch.zeros((), device="cpu", requires_grad=True)
         self._join([x for x in sources if x is not None])
         self._cut, self._saved = False, Copies()
@@ -132,12 +142,14 @@ class Tape:
         """The result of `function(*inputs)`, without a graph. `needs` says which inputs will be given a gradient."""
         places, own, expected = [i for i, needed in enumerate(needs) if needed], list(inputs), list[Tensor | None]()
         with torch.enable_grad():
-            severed = _Severed.apply(expected, len(places), *[inputs[i] for i in places], self._hub)
+            given = expected, len(places), *[inputs[i] for i in places], self._hub
+            severed = internals.apply_function(_Severed, given)
             for i, x in zip(places, severed, strict=True):
                 own[i] = x
             evaluation = recorder(function, own, 2)
             if evaluation.untraceable is None:
-                return self.add(key, evaluation, needs)
+                return self._add(key, evaluation, needs)
+            self._copies = {key: x for key, x in self._copies.items() if x.stamp is None}  # it may have written unseen
             self.untraceable = self.untraceable or evaluation.untraceable
             self._cut |= any(needs[i] for i in evaluation.cut)
             single = isinstance(evaluation.result, Tensor)
@@ -150,12 +162,18 @@ class Tape:
 
     def add(self, key: Hashable, evaluation: Evaluation, needs: Sequence[bool]) -> Any:
         """Keep an evaluation that could be traced, and return its result without a graph."""
-        count = len(self.tensors)
         with torch.enable_grad():
-            tensors = [self._copy(x) for x in evaluation.tensors]
+            return self._add(key, evaluation, needs)
+
+    def _add(self, key: Hashable, evaluation: Evaluation, needs: Sequence[bool]) -> Any:
+        if evaluation.selection.written and not evaluation.inputs[-1].is_cpu:  # perhaps through `.data`
+            written = {storage_of(evaluation.log.values[i]) for i in evaluation.selection.written}
+            self._copies = {key: x for key, x in self._copies.items() if storage_of(x.original()) not in written}
+        count, tensors = len(self.tensors), [*map(self._copy, evaluation.tensors)]
         if len(self.tensors) > count:
             self._join(self.tensors[count:])
-        self._cut |= any(needs[i] for i in evaluation.cut)
+        if evaluation.cut:
+            self._cut |= any(needs[i] for i in evaluation.cut)
         self._entries[key] = _Entry(evaluation.recording, tensors, evaluation.numbers, evaluation.draws)
         return detached(evaluation.result)
 
@@ -165,17 +183,16 @@ class Tape:
 
     def _copy(self, x: Tensor) -> Tensor | int:
         """The copy of x as it is now."""
-        known = self._copies.get(id(x))
-        if (
-            known is not None
-            and known[0]() is x
-            and x.requires_grad == known[1].requires_grad
-            and same_values(x, known[1])
-        ):
-            return known[2]
+        known, now = self._copies.get(id(x)), None if x.is_cpu else stamp(x)
+        if known is not None:
+            original, values, entry, then = known
+            unchanged = original() is x and x.requires_grad is values.requires_grad and now == then
+            if unchanged and (now is not None or same_values(x, values)):
+                return entry
         copy = x.clone()
-        self._copies[id(x)] = entry = weakref.ref(x), copy, self._entered(copy) if x.requires_grad else copy
-        return entry[2]
+        entry = self._entered(copy) if x.requires_grad else copy
+        self._copies[id(x)] = _Copy(weakref.ref(x), copy, entry, now)
+        return entry
 
     def close(self) -> list[Tensor]:
         """The end of the forward pass. Returns the tensors, whose history the tape then lets go of."""

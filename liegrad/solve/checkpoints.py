@@ -34,8 +34,8 @@ def _digest(state: Parts) -> list[Tensor]:
     return [torch.stack([x.sum(), x.abs().sum().to(x.dtype)]) for x in state]
 
 
-def _close(digest: Tensor, expected: Tensor) -> bool:
-    return not (digest - expected).abs().max() > torch.finfo(digest.dtype).eps ** 0.6 * expected[1].abs()
+def _differs(digest: Tensor, expected: Tensor) -> Tensor:
+    return (digest - expected).abs().max() > torch.finfo(digest.dtype).eps ** 0.6 * expected[1].abs()
 
 
 class Trail:
@@ -77,15 +77,15 @@ class Trail:
             raise
 
     def _retreat(self, engine: Engine, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Tensor:
-        stop, expected = self._count, None
+        stop, expected, astray = self._count, None, None
         while stop:
             if not self._stack:
                 row = self._anchor_before(stop)
                 self._stack = [(self._anchors[row], [x[row] for x in self._outputs] if row else self._first)]
             if self._tape is None:
                 end, self._tape = self._descend(engine, stop, None)
-                if expected is not None and not all(map(_close, _digest(end), expected)):
-                    raise ReplayError
+                for flag in map(_differs, _digest(end), expected) if expected is not None else ():
+                    astray = flag if astray is None else astray | flag
                 del end
             start, tape = self._stack[-1][0], self._tape
             if not self._whole:  # a whole tape is kept, in case the graph is retained
@@ -93,6 +93,8 @@ class Trail:
                 self._stack, self._tape = self._stack[:-1], None
             mu, stop = engine.retreat(tape, start, stop, mu, cotangents), start
             del tape
+        if astray is not None and astray:  # read once, so that a device is not waited for in each step
+            raise ReplayError
         return mu
 
     def _anchor_before(self, stop: int) -> int:

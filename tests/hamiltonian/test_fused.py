@@ -73,6 +73,7 @@ def test_the_boundary_problem():
     both(SO3(), (2,), False, solve=solve_type2)
 
 
+@pytest.mark.filterwarnings("ignore::liegrad.PerformanceWarning")
 def test_a_step_too_long_for_plain_iteration_is_left_to_newton():
     def h(x, mu):
         return 30 * (x * mu).sum(-1)

@@ -20,12 +20,16 @@ _CHUNK_ENTRIES = 200_000  # of stage states whose frames are made in one call; i
 
 
 class Chunk(NamedTuple):
-    """The tape of n steps: their n + 1 states for each factor, and the ξᵢ as `(n, stages, *batch, dim)`."""
+    """The tape of n steps: their n + 1 states for each factor, and the ξᵢ as `(n, stages, *batch, dim)`.
+
+    `retaken` says that a backward pass made it, from the recording of the field.
+    """
 
     start: int
     stop: int
     states: Parts
     velocities: Tensor
+    retaken: bool = False
 
     @staticmethod
     def of(start: int, states: Sequence[Parts], velocities: Sequence[Sequence[Tensor]]) -> "Chunk":
@@ -124,13 +128,15 @@ class EagerEngine(Stepper):
                 for output, part in zip(outputs, zip(*reached, strict=True), strict=True):
                     torch.stack(part, out=output[row : row + len(reached)])
             if record:
-                tape.append(Chunk.of(first, states, velocities))
+                tape.append(Chunk.of(first, states, velocities)._replace(retaken=outputs is None))
         return state, tape
 
     def retreat(self, tape: Any, start: int, stop: int, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Tensor:
         parts = self.atlas.split(mu)
+        self._doubts: list[tuple[Chunk, Tensor]] = []
         for chunk in reversed(tape):
             parts = self._retreat_chunk(chunk, parts, cotangents)
+        self._confirm()
         return self.atlas.join(parts)
 
     def loss_covectors(self, chunk: Chunk, cotangents: Sequence[Tensor | None]) -> dict[int, Sequence[Tensor | None]]:
@@ -172,7 +178,8 @@ class EagerEngine(Stepper):
                 return grads
 
             mu = adjoint_step(self.atlas, plan.tableau, pull, step_stages, step_closing, mu)
-        self._confirm(chunk, torch.stack(replayed).view_as(chunk.velocities))
+        if not chunk.retaken:
+            self._doubts.append((chunk, _differ(torch.stack(replayed).view_as(chunk.velocities), chunk.velocities)))
         if timing is not None:
             self.add_time_gradient(chunk, *timing)
         return mu
@@ -212,21 +219,19 @@ class EagerEngine(Stepper):
         assert self._t_grad is not None
         self._t_grad += self.plan.time_gradient(chunk.start, chunk.stop, for_times, for_sizes)
 
-    def _confirm(self, chunk: Chunk, replayed: Tensor) -> None:
+    def _confirm(self) -> None:
         """Refuse a gradient if the recording has missed something that the forward's evaluations did."""
-        if _agrees(replayed, chunk.velocities):
-            return
-        # The stage states above were rebuilt in bulk, with other rounding. The forward's own operations decide.
-        again = [
-            xi for _, _, stages in self.run([x[0] for x in chunk.states], chunk.start, chunk.stop) for xi in stages
-        ]
-        if not _agrees(torch.stack(again), chunk.velocities.flatten(0, 1)):
-            raise ReplayError
+        doubts = torch.stack([doubt for _, doubt in self._doubts]).tolist() if self._doubts else []  # one wait for all
+        for (chunk, _), doubtful in zip(self._doubts, doubts, strict=True):
+            if doubtful:  # the stage states were rebuilt in bulk, with other rounding. The forward's operations decide
+                steps = self.run([x[0] for x in chunk.states], chunk.start, chunk.stop)
+                if _differ(torch.stack([xi for *_, stages in steps for xi in stages]), chunk.velocities.flatten(0, 1)):
+                    raise ReplayError
 
 
-def _agrees(a: Tensor, b: Tensor) -> bool:
-    """Whether two evaluations differ by no more than the order of a sum can explain."""
-    return not a.numel() or not (a - b).abs().max() > 200 * torch.finfo(a.dtype).eps * b.abs().max()
+def _differ(a: Tensor, b: Tensor) -> Tensor:
+    """Whether two evaluations differ by more than the order of a sum can explain."""
+    return (a - b).abs().max() > 200 * torch.finfo(a.dtype).eps * b.abs().max() if a.numel() else a.any()
 
 
 def pull_field(

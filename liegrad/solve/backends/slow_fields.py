@@ -16,7 +16,7 @@ _WARNED = -1
 _work: OrderedDict[Hashable, int] = OrderedDict()
 
 
-def _identity(field: Any) -> Hashable:
+def _identity(field: Any) -> Any:
     """Equal for closures that are made anew from one definition, and for instances of one class."""
     while isinstance(field, functools.partial):
         field = field.func
