@@ -65,6 +65,27 @@ def test_two_robots_with_the_same_frames_have_a_tree_each(tmp_path, first):
     np.testing.assert_allclose(both.position.diff(dim=1), 3)
 
 
+def test_a_tf_topic_offers_only_its_own_frames(tmp_path):
+    messages = Messages(2).link("world", "a", STAMPS, POSITION, XYZW, "/a/tf")
+    path = messages.link("world", "b", STAMPS, POSITION + 1, XYZW, "/b/tf").write(tmp_path, "mcap")
+    assert_flight(read(path, topic="/a/tf"))
+    assert read(path, body="*")[0].body_names == ("a", "b")
+
+
+@pytest.mark.parametrize("column", ["robot", "episode"])
+def test_a_joined_file_gives_each_source_its_own_rows(tmp_path, column):
+    both = [*rows(["a"] * N, T, POSITION, XYZW), *rows(["b"] * N, T, POSITION + 1, XYZW)]
+    path = save(tmp_path / "poses.csv", [f"{column},{HEADER}", *both])
+    motors = [f"{name},{t},{u},0" for t in T[::4] for name, u in (("a", 1), ("b", 2))]
+    save(tmp_path / "motors.csv", [f"{column},t,u,v", *motors])
+    save(tmp_path / "wind.csv", ["t,gust,v", "0,7,0", "0.1,7,0"])
+    options = {"join": ["motors.csv", "wind.csv"], "inputs": ["u", "gust"]}
+    assert [one.inputs.unique(dim=0).tolist() for one in read(path, **options)] == [[[1, 7]], [[2, 7]]]
+    if column == "robot":
+        assert assert_flight(read(path, body="a", **options)).inputs.unique(dim=0).tolist() == [[1, 7]]
+        assert_refused(save(path, [HEADER, *rows(T, POSITION, XYZW)]), "its rows are of a, b", **options)
+
+
 def test_a_frame_with_two_parents_follows_the_chosen_one(tmp_path):
     messages = Messages(2).link("odom", "base", STAMPS, POSITION + 1, XYZW).link("mocap", "base", LATER, POSITION, XYZW)
     assert_refused(path := messages.write(tmp_path, "mcap"), "mocap, odom", "Set world")

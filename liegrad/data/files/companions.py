@@ -10,7 +10,9 @@ from liegrad.data.errors import DataError
 from liegrad.data.files.clock import read_clock
 from liegrad.data.files.names import matches
 from liegrad.data.files.options import VECTORS, Options
+from liegrad.data.files.report import listing
 from liegrad.data.files.roles import Roles, find_clock
+from liegrad.data.files.sources import body_column, world_column
 from liegrad.data.files.streams import Samples, Stream, StreamTable
 from liegrad.data.files.table import Table
 
@@ -36,6 +38,16 @@ def as_stream(table: Table, options: Options) -> Stream:
         stamps[clock.known] = clock.nanoseconds(clock.known)
         faults = dict.fromkeys(np.flatnonzero(~clock.known).tolist(), "no time stamp") | table.faults
         doubts = [f"{table.path.name}: {clock.doubt}"] if clock.doubt else []
+        if (body := body_column(table)) is not None and body not in (*numbers, *texts):
+            table.load((), [body])
+            if (
+                len(labels := dict.fromkeys(filter(None, table.texts(body)))) > 1
+                and "trajectory" not in options.columns
+            ):
+                raise DataError(
+                    f"{table.path}: its rows are of {listing(labels)}, and cannot be joined to poses that do not say "
+                    f"which they are of. Give the poses a column {table.names[body]} too, or split this file."
+                )
         return Samples(stamps, values, table.lines, clock.description, faults, doubts=doubts)
 
     return Stream(table.names, fetch)
@@ -56,6 +68,8 @@ def with_companions(poses: Table, others: Mapping[str, Table], options: Options)
             table.note(heading, f"{name}: {text}")
         for key, columns in other.arrays.items():
             table.arrays[f"{name}/{key}"] = table.columns_of(name, *(other.names[column] for column in columns))
+    for role, column in (("body", body_column(poses, options.inputs)), ("world", world_column(poses))):
+        table.offered |= {} if column is None else {role: [column]}
     for role in VECTORS:  # a bare x, y, z in another file may be anything, so its name has to say what it holds
         found = {tuple(match.found) for match in matches(role, table.names) if match.stem and not match.absent}
         found = {one for one in found if table.stream_of(one[0]) and not _WISHES.search(table.names[one[0]].lower())}

@@ -88,6 +88,8 @@ class JoinedTable(Table):
         stamps[clock.known] = clock.nanoseconds(clock.known)
         latest, before = np.full(len(self), -1), np.full(len(self), -1)
         sources, targets = _by_id(ids[own]), _by_id(ids[self.rows])
+        if sources.keys() == {-1}:  # a source that names no recording is for them all
+            sources = dict.fromkeys(targets, sources[-1])
         for key in sources.keys() & targets.keys():
             rows, wanted = own[sources[key]], targets[key]
             if (back := np.diff(stamps[rows]) < -_LATE).any():
@@ -124,11 +126,14 @@ class JoinedTable(Table):
         self._latest |= dict.fromkeys(columns, latest)
 
 
-def join(table: Table, roles: Roles, clock: Clock, ids: Indices, others: Mapping[int, bool]) -> JoinedTable | None:
+def join(
+    table: Table, roles: Roles, clock: Clock, ids: Indices, others: Mapping[int, bool], only: Mask
+) -> JoinedTable | None:
     """The table on one clock. None if all its columns have one already.
 
     Args:
         others: further columns to hold, and whether each is text.
+        only: (rows,) those that may give poses.
     """
     groups = [("orientation", roles.columns[roles.orientation])]
     groups += [(role, roles.columns[role]) for role in VECTORS if role in roles.columns]
@@ -152,7 +157,7 @@ def join(table: Table, roles: Roles, clock: Clock, ids: Indices, others: Mapping
         lead = filled[1] if streams[1] is None else streams[1]
         apart = [not (own if rows is None else rows)[lead].all() for own, rows in zip(filled, streams, strict=True)]
     unreadable = np.isin(np.arange(len(table)), list(table.faults))  # without streams, these may be the poses'
-    joined = JoinedTable(table, clock, np.flatnonzero(lead | (unreadable & (streams[0] is None))))
+    joined = JoinedTable(table, clock, np.flatnonzero(only & (lead | (unreadable & (streams[0] is None)))))
     for (role, columns), own, separate in zip(groups, filled, apart, strict=True):
         if separate and len(rows := np.flatnonzero(own & clock.known & ~unreadable)):
             joined.take(role, columns, rows, clock, ids, roles.columns.get("resets", []))

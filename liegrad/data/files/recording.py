@@ -26,7 +26,7 @@ from liegrad.data.files.pieces import Pieces, StalledClockError, cut, repeated_s
 from liegrad.data.files.report import Event, FileReport
 from liegrad.data.files.roles import GYROSCOPE, assign_roles
 from liegrad.data.files.row_filter import RowFilter
-from liegrad.data.files.sources import how_to_part
+from liegrad.data.files.sources import how_to_part, twins
 from liegrad.data.files.table import Floats, Indices, Mask, Table
 from liegrad.data.files.text.cells import unescaped
 from liegrad.data.files.text.table import TextTable
@@ -130,6 +130,9 @@ class Recording:
         self.filter = RowFilter(self.options.where, self.table)
         numbers = {c for role in (*measured, "frame", "residual", "resets") for c in self.columns.get(role, [])}
         texts = {column for role in ("time", "trajectory", "body", "world") for column in self.columns.get(role, [])}
+        ids = [column for role in ("trajectory", "body", "world") for column in self.columns.get(role, [])]
+        self.twins = {column: twins(self.table, column, numbers | self.filter.numbers) for column in ids}
+        texts.update(*self.twins.values())
         self.table.load(numbers | self.filter.numbers, texts | self.filter.texts)
         return numbers | texts
 
@@ -138,9 +141,9 @@ class Recording:
 
     def _ids(self) -> tuple[Indices, list[str]]:
         """Each row's recording (-1 for none), and what each recording adds to a name."""
-        parts = [self.table.texts(column) for column in self.columns.get("trajectory", [])]
+        parts = [self._labels(column) for column in self.columns.get("trajectory", [])]
         for column in (*self.columns.get("body", []), *self.columns.get("world", [])):
-            if len(set(cells := self.table.texts(column)) - {""}) > 1:
+            if len(set(cells := self._labels(column)) - {""}) > 1:
                 parts.append(cells)
         if not parts:
             return np.zeros(len(self.table), dtype=np.int64), [""]
@@ -148,14 +151,20 @@ class Recording:
         codes, labels = pd.factorize(np.array([cell.removesuffix(".0") or None for cell in cells], dtype=object))
         return codes.astype(np.int64), [f"#{unescaped(label)}" for label in labels]
 
+    def _labels(self, column: int) -> list[str]:
+        """A column of ids, which the rows of a joined file have in a column of their own."""
+        cells = [self.table.texts(own) for own in (column, *self.twins[column])]
+        return cells[0] if len(cells) == 1 else list(map("".join, zip(*cells, strict=True)))
+
     def _align(self, ids: Indices) -> None:
         """Keep the rows of the chosen body's poses, and bring the other columns to them."""
         others = dict.fromkeys(self.filter.numbers, False) | dict.fromkeys(self.filter.texts, True)
+        own = np.ones(len(self.table), dtype=bool)
         if self.label is not None:
             own = np.array(self.table.texts(self.columns["body"][0]), dtype=object) == self.label
-            joined: JoinedTable | None = JoinedTable(self.table, self.clock, np.flatnonzero(own))
-        else:
-            joined = join(self.table, self.roles, self.clock, ids, others)
+        joined = join(self.table, self.roles, self.clock, ids, others, own)
+        if joined is None and self.label is not None:
+            joined = JoinedTable(self.table, self.clock, np.flatnonzero(own))
         if joined is not None:
             self.table, self.clock = joined, joined.stamps
             self.filter = RowFilter(self.options.where, joined)

@@ -1,6 +1,7 @@
 """The columns that tell which body, or which frame of reference, a row is of."""
 
 import re
+from collections.abc import Collection
 
 from liegrad.data.files.names import parse_name
 from liegrad.data.files.streams import StreamTable
@@ -14,7 +15,7 @@ _LIKELY = re.compile(f"({_THINGS})(id|name|index|number)?|(device|sensor|imu|tra
 def body_column(table: Table, inputs: tuple[str, ...] = ()) -> int | None:
     """The column that tells which body a row is of. It is none of the ``inputs``."""
     if isinstance(table, StreamTable):
-        return None
+        return next(iter(table.offered.get("body", [])), None)
     keys = [parse_name(name).key for name in table.names]
     taken = {column for name in inputs for column in table.find(name)}
     certain = [i for i, key in enumerate(keys) if _CERTAIN.fullmatch(key)]
@@ -24,13 +25,24 @@ def body_column(table: Table, inputs: tuple[str, ...] = ()) -> int | None:
 
 def world_column(table: Table) -> int | None:
     """The column that names the frame in which each pose is given, as ROS's frame_id does. It is no frame counter."""
-    for column, name in enumerate([] if isinstance(table, StreamTable) else table.names):
+    if isinstance(table, StreamTable):
+        return next(iter(table.offered.get("world", [])), None)
+    for column, name in enumerate(table.names):
         key = parse_name(name).key
         if key.endswith("frameid") and not key.endswith("childframeid") and holds_labels(table, column):
             cells = set(table.texts(column))
             if all(cells) and not any(cell.isdecimal() for cell in cells):
                 return column
     return None
+
+
+def twins(table: Table, column: int, used: Collection[int]) -> list[int]:
+    """The columns of the same name in the joined files that some of the columns ``used`` come from."""
+    if not isinstance(table, StreamTable) or table.stream_of(column):
+        return []
+    streams, key = set(map(table.stream_of, used)) - {""}, parse_name(table.names[column]).key
+    own = ((i, name.removeprefix(f"{table.stream_of(i)}/")) for i, name in enumerate(table.names))
+    return [i for i, name in own if table.stream_of(i) in streams and parse_name(name).key == key]
 
 
 def holds_labels(table: Table, column: int) -> bool:

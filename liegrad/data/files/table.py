@@ -61,7 +61,8 @@ class Table(ABC):
         stated: values of options that the file's header or its format give. The user's own come first.
         bodies: name -> role -> columns, where the format knows them. Three roles are no options: "frame" counts samples
             at the rate, "residual" is negative where the body was lost, and "resets" change where an estimate jumped.
-        offered: role -> columns of a joined file, which are taken if the poses' own have none.
+        offered: role -> columns of a joined file, which are taken if the poses' own have none; and "body" and
+            "world", which the poses' file had before it was joined.
         wrap: the count at which "frame" starts again from 0.
         doubts: guesses that the user should check.
     """

@@ -12,12 +12,14 @@ import numpy as np
 
 from liegrad.data.errors import DataError, NoPosesError
 from liegrad.data.files.array_table import ArrayTable
+from liegrad.data.files.report import listing
 from liegrad.data.files.table import Table
 from liegrad.data.files.text.export import Export
 
 _MATRIX = [f"Rot[{k}]" for k in (0, 3, 6, 1, 4, 7, 2, 5, 8)]
 _BLOCK = ["X", "Y", "Z", "Roll", "Pitch", "Yaw", "Residual", *sorted(_MATRIX)]
 _ROLES = {"position": _BLOCK[:3], "matrix": _MATRIX, "residual": ["Residual"]}
+_HEEDED = ("NO_OF_FRAMES", "NO_OF_BODIES", "FREQUENCY", "BODY_NAMES")
 _LEADS = {0: [], 2: ["Frame", "Time"], 3: ["Frame", "Time", "SMPTE"]}
 _SPELLINGS = {name.casefold(): name for name in _BLOCK}
 
@@ -45,6 +47,8 @@ def table(export: Export) -> Table | None:
         body: {role: [found.column(own[name][k]) for name in parts] for role, parts in _ROLES.items()}
         for k, body in enumerate(bodies)
     }
+    keys = (re.match(r"\W*([A-Z_]{5,})\b", line) for line in export.lines[:start])
+    found.note("not used", listing(dict.fromkeys(key[1] for key in keys if key and key[1] not in _HEEDED)))
     if not found.find("Time"):
         found.stated = {"rate": export.number("FREQUENCY", start)}
         frames = export.number("NO_OF_FRAMES", start)

@@ -123,12 +123,12 @@ class _Contents:
 
     def _frames(self, topics: list[str], moving: bool) -> dict[str, _Motion]:
         """The frames of the chosen tf topics, or of all. Those of several trees are named "topic:frame"."""
-        trees = list(dict.fromkeys(self.trees[name] for name in topics if name in self.tf_topics))
-        trees = trees or list(dict.fromkeys(self.trees.values()))
+        topics = [name for name in topics if name in self.tf_topics] or self.tf_topics
+        trees = list(dict.fromkeys(self.trees[name] for name in topics))
         return {
             f"{tree.topic}:" * (len(trees) > 1) + frame: _Motion(frame, tree=tree)
             for tree in trees
-            for frame in (tree.moving if moving else tree.frames)
+            for frame in (tree.moving(topics) if moving else tree.frames)
         }
 
     def _sources(self, topics: list[str], qualified: bool = False) -> dict[str, _Motion]:

@@ -30,9 +30,14 @@ _LEAST_JUMP = (0.05, 0.35)  # metres and radians
 
 @dataclass
 class Link:
-    """Every transform from one frame to its parent. A static one holds for all time."""
+    """Every transform from one frame to its parent. A static one holds for all time.
+
+    Attributes:
+        group: the topic that it was sent on, without "_static".
+    """
 
     static: bool
+    group: str
     heads: "array[int]" = field(default_factory=lambda: array("q"))
     numbers: "array[float]" = field(default_factory=lambda: array("d"))
 
@@ -66,7 +71,7 @@ def trees(bag: Bag, topics: list[str]) -> dict[str, "Tree"]:
         for recorded, message in bag.messages(topic):
             for one in message.transforms:
                 parents, parent = links[one.child_frame_id.lstrip("/")], one.header.frame_id.lstrip("/")
-                link = parents.get(parent) or parents.setdefault(parent, Link(static))
+                link = parents.get(parent) or parents.setdefault(parent, Link(static, _group(topic)))
                 if link.static == static:
                     link.heads.extend((one.header.stamp.sec * 10**9 + one.header.stamp.nanosec, recorded))
                     link.numbers.extend(_numbers(one))
@@ -99,10 +104,11 @@ class Tree:
         """Those that have a parent."""
         return list(self._links)
 
-    @property
-    def moving(self) -> list[str]:
-        """Those whose own link changes."""
-        return [frame for frame, own in self._links.items() if any(k.changes and not k.static for k in own.values())]
+    def moving(self, topics: list[str]) -> list[str]:
+        """Those whose own link changes, and is sent on one of these topics."""
+        groups = set(map(_group, topics))
+        sent = ((frame, link) for frame, own in self._links.items() for link in own.values() if link.group in groups)
+        return list(dict.fromkeys(frame for frame, link in sent if link.changes and not link.static))
 
     def chain(self, frame: str, world: str | None) -> list[str]:
         """The frames from this one up to the world. By default that is odom, which never jumps, or else the root."""

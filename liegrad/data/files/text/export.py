@@ -6,6 +6,7 @@ from pathlib import Path
 
 from liegrad.data.errors import NoPosesError
 from liegrad.data.files.options import Options
+from liegrad.data.files.report import listing
 from liegrad.data.files.text.cells import is_comment, is_number
 from liegrad.data.files.text.layout import Layout, decimal_mark, split
 from liegrad.data.files.text.table import TextTable
@@ -74,4 +75,7 @@ class Export:
         blank = frozenset(i for i, name in enumerate(names) if not name)
         decimal = self.options.decimal or decimal_mark(rows)
         layout = Layout(self.delimiter, decimal, start, width, least, names, blank, False)
-        return TextTable(self.path, self.lines if stop is None else [*self.lines[:stop], ""], self.encoding, layout)
+        found = TextTable(self.path, self.lines if stop is None else [*self.lines[:stop], ""], self.encoding, layout)
+        filled = (str(i + 1) for i in sorted(blank) if any(row[i : i + 1] > [""] for row in rows))
+        found.note("unnamed columns", listing(filled))
+        return found
