@@ -6,6 +6,7 @@ from liegrad.fields import MLPField, RigidBodyField
 from liegrad.groups import (
     SE,
     SE3,
+    SE23,
     SO,
     SO3,
     SU,
@@ -27,6 +28,7 @@ __version__ = "0.1.0"
 __all__ = [
     "SE",
     "SE3",
+    "SE23",
     "SO",
     "SO3",
     "SU",

@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "solve": {"groups", "capture", "lowering", "fused"},
     "hamiltonian": {"groups", "capture", "lowering", "fused", "solve"},
     "control": {"groups", "capture", "solve", "hamiltonian"},
-    "identify": {"groups", "solve"},
+    "identify": {"groups", "capture", "solve"},
     "fields": {"recipes", "groups", "solve", "hamiltonian"},
     "density": {"groups", "capture", "solve", "fields"},
     "gauge": {"groups", "solve", "fields"},

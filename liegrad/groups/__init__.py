@@ -9,6 +9,7 @@ from liegrad.groups.quaternions import from_quaternion, to_quaternion
 from liegrad.groups.retractions import Retraction, retraction
 from liegrad.groups.rigid import SE
 from liegrad.groups.se3 import SE3
+from liegrad.groups.se23 import SE23
 from liegrad.groups.so3 import SO3
 from liegrad.groups.sphere import Sphere
 from liegrad.groups.torus import Torus
@@ -17,6 +18,7 @@ from liegrad.groups.unitary import SO, SU
 __all__ = [
     "SE",
     "SE3",
+    "SE23",
     "SO",
     "SO3",
     "SU",

@@ -8,7 +8,7 @@ from torch import Tensor
 from liegrad.groups.constants import Constant
 from liegrad.groups.transforms import differentiated
 
-_SERIES = Constant([[(-1) ** j / math.factorial(2 * j + k) for k in range(1, 6)] for j in range(10)])
+_SERIES = Constant([[(-1) ** j / math.factorial(2 * j + k) for k in range(1, 7)] for j in range(10)])
 
 
 def coefficients(omega: Tensor, count: int) -> tuple[Tensor, ...]:

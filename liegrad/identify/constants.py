@@ -45,6 +45,7 @@ class Constant(nn.Module):
             or 1 where that is zero. It matters to optimisers such as Adam, and not to `least_squares`.
 
     Example:
+        >>> from liegrad.identify import Constant
         >>> mass = Constant(0.045, unit="kg", lower=0)
         >>> weight = 9.81 * mass()
     """
@@ -121,6 +122,7 @@ class RotationConstant(Constant):
         value: the first guess, a rotation matrix. None is the identity.
 
     Example:
+        >>> from liegrad.identify import RotationConstant
         >>> mounting = RotationConstant()
         >>> in_body = mounting() @ torch.tensor([0.0, 0.0, 9.81])
     """
@@ -156,6 +158,7 @@ class InertiaConstant(Constant):
         unit: shown beside the value.
 
     Example:
+        >>> from liegrad.identify import InertiaConstant
         >>> inertia = InertiaConstant([2e-5, 2e-5, 3e-5])
         >>> momentum = inertia() * torch.tensor([0.1, 0.0, 2.0])
     """

@@ -47,7 +47,7 @@ def least_squares(
 
     Example:
         >>> from liegrad import Rn, odeint
-        >>> from liegrad.identify import Constant
+        >>> from liegrad.identify import Constant, least_squares
         >>> rate = Constant(1.0, unit="1/s", lower=0)
         >>> t = torch.linspace(0, 2, 200)
         >>> x = (-3 * t).exp().unsqueeze(1) + 0.01 * torch.randn(200, 1)

@@ -5,11 +5,11 @@ import pickle
 import pytest
 import torch
 
-from liegrad.groups import SE, SO, SU, MatrixGroup
+from liegrad.groups import SE, SE23, SO, SU, MatrixGroup
 from tests.groups.zoo import assert_close, coordinates
 
 
-@pytest.mark.parametrize("group", [SO(2), SE(2), SU(2)], ids=str)
+@pytest.mark.parametrize("group", [SO(2), SE(2), SU(2), SE23()], ids=str)
 @pytest.mark.parametrize("scale", [0, 1e-6, 0.8])
 def test_closed_forms_agree_with_the_general_group_of_their_basis(group, scale):
     general = MatrixGroup(group.hat(torch.eye(group.dim, dtype=torch.float64)))

@@ -7,11 +7,12 @@ import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 
-from liegrad.groups import retraction
+from liegrad.groups import SE23, retraction
 from liegrad.groups.base import matvec
 from tests.groups.zoo import GROUPS, assert_close, coordinates, entries, retractions
 
-pytestmark = pytest.mark.parametrize("group", GROUPS, ids=repr)
+ALL = [*GROUPS, SE23()]
+pytestmark = pytest.mark.parametrize("group", ALL, ids=repr)
 batches = pytest.mark.parametrize("batch", [(), (0,), (3,), (2, 4)], ids=str)
 scales = pytest.mark.parametrize("scale", [0.0, 1e-7, 0.5])
 F64 = {"dtype": torch.float64}
@@ -135,4 +136,4 @@ def test_autocast_does_not_lead_off_the_group(group):
 def test_copies_are_equal(group):
     for clone in (copy.deepcopy(group), pickle.loads(pickle.dumps(group))):
         assert clone == group and hash(clone) == hash(group)
-    assert sum(group == other for other in GROUPS) == 1
+    assert sum(group == other for other in ALL) == 1
