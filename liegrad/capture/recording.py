@@ -306,7 +306,7 @@ def _contents(x: Tensor, tabular: bool, literal: bool, batch: torch.Size) -> Has
         return None  # a label or a mask for each sample, which the next batch has others of
     if not (tabular or index or (array * array * array == array).all()):
         return None
-    return x.device, array.dtype, array.shape, array.tobytes()
+    return x.device, array.dtype, array.shape, array.tobytes(), tabular
 
 
 def _intercepts(kind: type) -> bool:
@@ -319,10 +319,12 @@ def _interned(
     code: Code, device: torch.device, dtype: torch.dtype, inputs: Any, tensors: Any, constants: Any
 ) -> Recording:
     def values() -> list[Tensor]:
-        return [
-            torch.from_numpy(np.frombuffer(data, kind).reshape(shape).copy()).to(where)
-            for _, (where, kind, shape, data) in constants
-        ]
+        found = []
+        for _, (where, kind, shape, data, tabular) in constants:
+            found.append(torch.from_numpy(np.frombuffer(data, kind).reshape(shape).copy()).to(where))
+            if tabular:  # lowering takes the zeros of a group's table for structure, and others for numbers
+                found[-1]._liegrad_constant = True  # type: ignore[attr-defined]
+        return found
 
     return Recording(
         code, device, dtype, inputs, tensors, constants, internals.in_plain_mode(values) if constants else []

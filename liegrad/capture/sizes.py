@@ -69,7 +69,7 @@ def sizes_of(
         masked,
         tuple(form and form[1:] for form in forms),
         tuple(map(len, shapes)),
-        tuple((place, *_pattern(*contents)) for place, contents in constants),
+        tuple((place, contents[4], *_pattern(*contents[:4])) for place, contents in constants),
     )
     return Sizes(_token(family), tuple(numbers), tuple(folds))
 

@@ -68,17 +68,24 @@ def _limit(x: Lanes) -> float:
     return 708.0 if x.double else 87.0
 
 
-def _exp(x: Lanes) -> Lanes:
-    """Results below the smallest normal number are zero."""
+def _far_exp(x: Lanes) -> Lanes:
+    """exp x beyond the limit, as the square of exp(x / 2), so that it underflows gradually and overflows no sooner."""
     limit = _limit(x)
-    s, p = _exponential(x.clamp(-limit, limit), 1)
-    return (s * p + s).replace(x.compare("<", -limit), 0).patched(x.compare(">", limit), lambda: x.apply("exp"))
+    s, p = _exponential((x * 0.5).clamp(-limit, limit), 1)
+    root = s * p + s
+    return root * root
+
+
+def _exp(x: Lanes) -> Lanes:
+    limit = _limit(x)
+    s, p = _exponential(x, 1)
+    return (s * p + s).patched(x.apply("fabs").compare(">", limit), lambda: _far_exp(x))
 
 
 def _expm1(x: Lanes) -> Lanes:
     limit = _limit(x)
     s, p = _exponential(x.clamp(-limit, limit), 1)
-    return (s * p + (s - 1)).patched(x.compare(">", limit), lambda: x.apply("exp"))
+    return (s * p + (s - 1)).patched(x.compare(">", limit), lambda: _far_exp(x))
 
 
 def _tanh(x: Lanes) -> Lanes:
@@ -91,7 +98,7 @@ def _tanh(x: Lanes) -> Lanes:
 def _sigmoid(x: Lanes) -> Lanes:
     limit = _limit(x)
     s, p = _exponential(x.clamp(-limit, limit), -1)
-    return (1 / (s * p + (s + 1))).replace(x.compare("<", -limit), 0)
+    return (1 / (s * p + (s + 1))).patched(x.compare("<", -limit), lambda: 1 / _far_exp(-x))
 
 
 def _log(x: Lanes) -> Lanes:
@@ -156,11 +163,42 @@ def _erf(x: Lanes) -> Lanes:
     return (1 - (s * p + s) * scaled).replace(a.compare("<", 1), near).apply("copysign", x)
 
 
+def _is_whole(x: Lanes) -> Any:
+    return x.apply("rint").compare("==", x)
+
+
 def _pow(x: Lanes, y: Lanes) -> Lanes:
-    """exp(y log x) for a positive x, and the C library's power elsewhere."""
-    exponent = y * _log(x)
-    unusual = exponent.clamp(-8, 8).compare("!=", exponent)  # its rounding would be magnified
-    return _exp(Lanes(x.builder, exponent.value)).patched(unusual, lambda: x.apply("pow", y))
+    """exp(y log x) for a positive x. The C library takes over elsewhere, and where the power may well be exact."""
+    builder, exponent = x.builder, y * _log(x)
+    s, p = _exponential(Lanes(builder, exponent.value), 1)
+    usual = s * p + s
+    large = exponent.clamp(-8, 8).compare("!=", exponent)  # its rounding would be magnified
+    nearly_whole = (usual - usual.apply("rint")).apply("fabs").compare("<", usual * 2.0 ** (5 - _format(x)[0]))
+    exact = builder.or_(nearly_whole, builder.and_(_is_whole(x), _is_whole(y)))
+    return usual.patched(builder.or_(large, exact), lambda: x.apply("pow", y))
+
+
+def _fmod(a: Lanes, b: Lanes) -> Lanes:
+    """Exact, with or without fused multiply-adds: b has two parts whose products with a short quotient are exact."""
+    builder, digits = a.builder, 26 if a.double else 11
+    size, unit = a.apply("fabs"), b.apply("fabs")
+    quotient, head = (size / unit).apply("floor"), unit.bits("and_", -(2 ** (digits + 1)))
+    rest = (size - quotient * head) - quotient * (unit - head)
+    rest = rest.replace(rest.compare("<", 0), rest + unit)  # the quotient was rounded up
+    usual = builder.and_(quotient.compare("<", 2.0 ** (digits - 1)), rest.apply("fabs").compare("<", unit))
+    return rest.apply("copysign", a).patched(
+        builder.not_(usual), lambda: Lanes(builder, builder.frem(a.value, b.value))
+    )
+
+
+def _hypot(a: Lanes, b: Lanes) -> Lanes:
+    """Very large and very small pairs are scaled by a power of two first."""
+    a, b = a.apply("fabs"), b.apply("fabs")
+    larger, edge, step = a.replace(b.compare(">", a), b), *((2.0**500, 2.0**600) if a.double else (2.0**50, 2.0**100))
+    scale = a.like(1).replace(larger.compare(">", edge), 1 / step).replace(larger.compare("<", 1 / edge), step)
+    x, y = a * scale, b * scale
+    infinite = a.builder.or_(a.compare("==", math.inf), b.compare("==", math.inf))
+    return ((x * x + y * y).apply("sqrt") / scale).replace(infinite, math.inf)
 
 
 def _relation(relation: str) -> Callable[[Lanes, Lanes], Lanes]:
@@ -176,12 +214,14 @@ FORMULAS: dict[str, Callable[..., Lanes]] = {
     "neg": lambda a: -a,
     "abs": lambda a: a.apply("fabs"),
     "floor": lambda a: a.apply("floor"),
+    "trunc": lambda a: a.apply("trunc"),
     "round": lambda a: a.apply("rint"),
     "add": lambda a, b: a + b,
     "sub": lambda a, b: a - b,
     "mul": lambda a, b: a * b,
     "max": _extreme(">"),
     "min": _extreme("<"),
+    "copysign": lambda a, b: a.apply("copysign", b),
     "lt": _relation("<"),
     "le": _relation("<="),
     "eq": _relation("=="),
@@ -192,6 +232,8 @@ FORMULAS: dict[str, Callable[..., Lanes]] = {
     "sub_mul": lambda a, b, c: c - a * b,
     "pull_tanh": lambda grad, y: grad * (1 - y * y),
     "div": lambda a, b: a / b,
+    "fmod": _fmod,
+    "hypot": _hypot,
     "sqrt": lambda a: a.apply("sqrt"),
     "exp": _exp,
     "expm1": _expm1,

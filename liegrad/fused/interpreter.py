@@ -16,7 +16,7 @@ from liegrad.fused import products
 from liegrad.fused.elementary import FORMULAS
 from liegrad.fused.lanes import BYTE, HALF, WORD, Cell, Int, Lanes, counting
 from liegrad.fused.machine import Job, Machine, Slot, numbers
-from liegrad.lowering.graph import ARITIES
+from liegrad.lowering.operations import ARITIES
 
 ENTRIES = {"run": 1, "pack": 6, "collect": 5}
 """The functions of a kernel, and how many words each takes."""
@@ -264,6 +264,13 @@ class _Interpreter(products.Tile):
                 (job + 8 * Job.PAUSED).take_ticket()
                 self._leave(at)
         return at
+
+    def _refuse(self, at: Int) -> Int:
+        """row, reason. Leave the number of the reason in the job if the row is not zero for some sample."""
+        row = self.row(self.address(at))
+        with self.builder.if_then(row.anywhere(row.compare("!=", 0))):
+            (self.job + 8 * Job.REFUSAL).set_word(at.half(1))
+        return at + 8
 
     def _seldom(self, at: Int) -> Int:
         """target. Jump, except at every 32nd time."""

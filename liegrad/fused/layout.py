@@ -39,6 +39,7 @@ class Layout:
         self.sums: dict[bytes, tuple[range, int]] = {}
         self.queues: dict[Any, tuple[str, tuple[int, ...]]] = {}  # at width 1, how each product's is drained
         self.contexts: dict[int, range] = {}
+        self.reasons: dict[str, int] = {}  # the number of each check's reason, from 1
         self.neighbours = {x: i for i, x in enumerate([(), *sorted(lowering.offsets)] if lowering.offsets else ())}
         self.top = self.bottom = self.cost = self.columns = 0
         self._fixed: set[int] = set()

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from llvmlite import binding
 
-from liegrad.lowering.graph import ARITIES
+from liegrad.lowering.operations import ARITIES
 
 BLOCK_SIDES = (3, 2)
 """Of the squares of a matrix product that are summed at once."""
@@ -113,7 +113,7 @@ class Machine(NamedTuple):
 def numbers(machine: Machine) -> dict[str, int]:
     """The number of each instruction."""
     names = [
-        *("end", "next", "unless", "while", "seldom", "poll", "alarm", "jump", "call", "return"),
+        *("end", "next", "unless", "while", "seldom", "poll", "alarm", "refuse", "jump", "call", "return"),
         *("load", "store", "save", "restore", "fill", "flush", "spill"),
         *("onward", "fetch", "put", "gather"),
         *("sum", "dot", "square", "stash" if machine.width == 1 else "transpose"),
@@ -156,7 +156,8 @@ class Job(IntEnum):
     PAUSE_AFTER = 21
     POLLS_SKIPPED = 22
     ARRAY_WORDS = 23
-    ARRAYS = 24
+    REFUSAL = 24  # the number of a failed check's reason, which the kernel writes too
+    ARRAYS = 25
 
 
 class Slot(IntEnum):

@@ -12,7 +12,8 @@ from typing import Any
 
 from liegrad.fused.layout import Layout
 from liegrad.fused.rows import Step, Writer
-from liegrad.lowering.graph import JOINT, SHARED, ZERO, Graph, Offset
+from liegrad.lowering.graph import SHARED, ZERO, Graph, Offset
+from liegrad.lowering.operations import JOINT
 from liegrad.lowering.routine import Routine
 
 _REMADE = ("const", "input", "shift", "neg")  # in each pass that reads them, which is cheaper than keeping them
@@ -129,7 +130,10 @@ class _Plan:
         return self._level(self.graph.arguments(node)) + (name == "shift" and self.graph.nodes[first][0] != "input")
 
     def _place_effects(self, routine: Routine) -> None:
-        """Give each term of a gradient to a pass."""
+        """Give each check, and each term of a gradient, to a pass."""
+        for check in routine.checks:
+            one = self.passes[self._level([check.node])]
+            one.effects.append(one.check_effect(check))
         for term in routine.shared:
             one = self.passes[self._level(x for nodes in term[:-1] for x in nodes.tolist())]
             one.effects += [effect for effect in [one.shared_effect(term)] if effect[0]]

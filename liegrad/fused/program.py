@@ -15,6 +15,7 @@ from liegrad.fused.machine import Job, Slot
 from liegrad.fused.memory import Memory
 from liegrad.fused.schedule import Schedule
 from liegrad.fused.threads import available, run_together, threads_with_room
+from liegrad.lowering.errors import RefusedValue
 from liegrad.lowering.graph import Offset
 
 __all__ = ["Memory", "Program", "Schedule", "array_of"]  # all that a run takes
@@ -55,6 +56,7 @@ class Program:
         self.code, self.packed = _words([code]), _words(layout.packed)
         self.totals = _words([np.where(places < 0, lowering.size, places) for places in layout.totals])
         self.constants = array("d" if machine.size == 8 else "f", layout.constants)
+        self.reasons = list(layout.reasons)
         self.offsets, self.site_bytes = tuple(layout.neighbours), -layout.bottom
         self._spare: dict[int, Buffer] = {}  # by its size, a workspace that no run is using
         # At width 1 instructions read whole registers, so there is room after the last row.
@@ -83,6 +85,7 @@ class Program:
 
         Raises:
             StorageError: if an array does not hold what the code and the lines would reach.
+            RefusedValue: if a check of a routine fails for some sample.
         """
         sites, count, packed = memory.sites, len(self.totals), memory.packed.get(self) or self._pack(memory)
         if sites > 1 and not self.offsets:
@@ -111,15 +114,17 @@ class Program:
             self.code.buffer_info()[0], packed.address, workspace.address, self.workspace, totals, count,
             lines.first, lines.first + lines.length * lines.stride, lines.stride,
             sites, self.site_bytes, neighbours.buffer_info()[0], 4 * len(self.offsets),
-            CLOCK, _PAUSE_AFTER, _BETWEEN_LOOKS // self.cost, len(addresses),
+            CLOCK, _PAUSE_AFTER, _BETWEEN_LOOKS // self.cost, len(addresses), 0,
             *addresses, *_IDLE_SLOT * threads,
         ])
         # fmt: on
         owners += job, workspace
         while True:
             run_together(self.kernel, job.buffer_info()[0], owners, threads)
-            if not job[Job.PAUSED]:
+            if not job[Job.PAUSED] or job[Job.REFUSAL]:
                 break
             job[Job.PAUSED] = job[Job.SLOTS_STARTED] = 0
         self._spare = {size: workspace} if not self.offsets or size <= _MOST_KEPT else {}
+        if job[Job.REFUSAL]:
+            raise RefusedValue(self.reasons[job[Job.REFUSAL] - 1])
         return job[Job.ALARM] > 0

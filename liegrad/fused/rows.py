@@ -9,7 +9,9 @@ import numpy as np
 
 from liegrad.fused.layout import Layout
 from liegrad.fused.machine import BLOCK_SIDES
-from liegrad.lowering.graph import ARITIES, JOINT, SHARED, ZERO, Graph
+from liegrad.lowering.finishing import Check
+from liegrad.lowering.graph import SHARED, ZERO, Graph
+from liegrad.lowering.operations import ARITIES, JOINT
 from liegrad.lowering.routine import Routine
 from liegrad.lowering.totals import NOWHERE, Outer, Rows
 
@@ -39,6 +41,7 @@ def write_call(layout: Layout, routine: Routine, temporary: list[int]) -> None:
     held = [node for nodes in results.values() for node in nodes]
     effects = [writer.shared_effect(term) for term in routine.shared]
     effects += [writer.sum_effect(nodes, layout.context_sums(i)) for i, nodes in routine.own]
+    effects += map(writer.check_effect, routine.checks)
     live = routine.graph.live([*held, *routine.calls, *(node for effect in effects for node in effect[0])])
     writer.write([*writer.steps(live), *(writer.when_ready(*effect) for effect in effects if effect[0])], held)
     writer.deliver(results)
@@ -215,6 +218,14 @@ class Writer:
         results = [row for name in routine.results for row in layout.variable(name)]
         wanted = [node for node in nodes if self.graph.nodes[node][2] >= 0]
         layout.copy(self._new_rows(wanted), [results[self.graph.nodes[node][2]] for node in wanted])
+
+    def check_effect(self, check: Check) -> tuple[Any, ...]:
+        """A step without its round, which makes a check."""
+        return [check.node], self._refuse, check
+
+    def _refuse(self, check: Check) -> None:
+        reasons = self.layout.reasons
+        self.layout.emit("refuse", self._row(check.node), reasons.setdefault(check.reason, len(reasons) + 1))
 
     def shared_effect(self, term: Rows | Outer) -> tuple[Any, ...]:
         """A step without its round, which adds a term to the gradients of the shared tensors."""

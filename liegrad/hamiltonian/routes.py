@@ -20,9 +20,10 @@ from liegrad.hamiltonian.declarations import check_twice_differentiable, probe_i
 from liegrad.hamiltonian.function import Flow, LiePoissonAdjoint, flatten
 from liegrad.hamiltonian.step import HalfSteps
 from liegrad.hamiltonian.system import Call, System
+from liegrad.lowering.errors import RefusedValue
 from liegrad.solve.backends.cache import Refusal, Request, obstacle_to_kernel, programs, work_of
 from liegrad.solve.backends.slow_fields import note_eager_work, note_fused, warn
-from liegrad.solve.errors import PerformanceWarning, fused_refusal, refusal
+from liegrad.solve.errors import FusedValueError, PerformanceWarning, fused_refusal, refusal
 from liegrad.solve.options import SolverStats
 
 _EVALUATIONS_A_HALF_STEP = 3  # what an eager half step costs, in evaluations of a field
@@ -113,7 +114,12 @@ def _on_kernel(
                     flow.steps.group, replayed, own.first_stage(), own.schedule.inputs.g, own.schedule.inputs.mu
                 )
         sweeps = FusedSweeps(routines, tensors, [x for first in firsts for x in first.numbers], own.schedule)
-        outputs = sweeps.forward()
+        try:
+            outputs = sweeps.forward()
+        except RefusedValue as refused:
+            if insisting:
+                raise FusedValueError(f"it {refused}") from None
+            return Refusal(f"it {refused}")
     if outputs is None:
         return _NEEDS_NEWTON
     return LiePoissonAdjoint.apply(sweeps.backward, outputs, *flatten(inputs), *tensors) if wanted else outputs

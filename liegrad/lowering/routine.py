@@ -16,9 +16,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from liegrad import internals
 from liegrad.lowering.errors import MixesSamples, TooLarge, Varies
-from liegrad.lowering.graph import SHARED, TOTAL, Graph, Nodes, Offset
-from liegrad.lowering.shadows import Shadows
+from liegrad.lowering.finishing import Check, finish
+from liegrad.lowering.graph import SHARED, TOTAL, Graph, Nodes, Offset, counting
+from liegrad.lowering.listing import listing
+from liegrad.lowering.storage import SymbolicStorage
 from liegrad.lowering.substitution import Substitution
 from liegrad.lowering.totals import Outer, Rows, own_terms, summands
 from liegrad.lowering.tracer import Tracer
@@ -37,12 +40,18 @@ class Common(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Routine:
-    """Attributes:
-    results: flat nodes, by name.
-    forms: the shape and dtype that each result has as a tensor of the batch.
-    shared: what a sample adds to the gradients of the shared tensors, by place among their numbers.
-    own: the same for its own part of each context tensor.
-    calls: the nodes that stand for calls of routines which gather gradients.
+    """A program for one sample. `str(routine)` lists it, and `reference.run` runs it.
+
+    Attributes:
+        inputs: how many numbers each has, by name.
+        results: flat nodes, by name.
+        forms: the shape and dtype that each result has as a tensor of the batch.
+        shared: what a sample adds to the gradients of the shared tensors, by place among their numbers.
+        own: the same for its own part of each context tensor.
+        calls: the nodes that stand for calls of routines which gather gradients.
+        checks: what it must refuse as it runs.
+        reads: the inputs that it depends on.
+        size: how many nodes it needs.
     """
 
     graph: Graph
@@ -52,14 +61,15 @@ class Routine:
     shared: Sequence[Rows | Outer]
     own: Sequence[tuple[int, Nodes]]
     calls: Sequence[int]
+    checks: Sequence[Check]
+    reads: frozenset[str]
+    size: int
 
-    @cached_property
+    @property
     def live(self) -> set[int]:
         """The nodes that it depends on."""
-        terms = [x for term in self.shared for x in term[:-1]] + [nodes for _, nodes in self.own]
-        return self.graph.live(
-            [*self.calls, *(x for nodes in (*self.results.values(), *terms) for x in nodes.tolist())]
-        )
+        checked = [check.node for check in self.checks]
+        return self.graph.live([*_roots(self.results, self.shared, self.own, self.calls), *checked])
 
     @cached_property
     def nbytes(self) -> int:
@@ -67,16 +77,21 @@ class Routine:
 
         A routine that several others call counts in each of them, so a sum over routines is an upper bound.
         """
-        arrays = [x for term in self.shared for x in term] + [x for layer in self.graph.layers for x in layer]
+        arrays = [x for term in (*self.shared, *self.graph.layers) for x in term]
+        owners = {id(base): base for x in arrays for base in [x if x.base is None else x.base]}
+        own = sum(x.nbytes for x in owners.values() if x.flags.writeable)  # and not those of `counting`
         called = {routine for routine, _ in self.graph.calls}
-        own = 250 * len(self.graph.nodes) + sum({id(x): x.nbytes for x in arrays}.values())
-        return own + sum(routine.nbytes for routine in called)
+        return own + 16 * len(self.graph.nodes) + 130 * self.size + sum(routine.nbytes for routine in called)
 
-    @cached_property
-    def reads(self) -> set[str]:
-        """The inputs that it depends on."""
-        made = (self.graph.nodes[node] for node in self.live if node < SHARED)
-        return {node[1] for node in made if node[0] == "input"} & self.inputs.keys()
+    def __str__(self) -> str:
+        return listing(self)
+
+
+def _roots(
+    results: Mapping[str, Nodes], shared: Sequence[Rows | Outer], own: Sequence[tuple[int, Nodes]], calls: Sequence[int]
+) -> list[int]:
+    arrays = [*results.values(), *(x for term in shared for x in term[:-1]), *(nodes for _, nodes in own)]
+    return [*calls, *(x for nodes in arrays for x in nodes.tolist())]
 
 
 def _count(x: Tensor) -> int:
@@ -135,14 +150,14 @@ class Lowering:
 
     def _trace(self, function: Callable[..., Any], inputs: Mapping[str, Any], lazy: bool) -> Routine:
         graph = Graph(self.dtype == torch.float64, self.samples == 1, self.batch if self._neighbours else ())
-        shadows, sizes = Shadows(graph, self.samples), {}
-        self._shadows, self._calls = shadows, list[int]()
+        storage, sizes = SymbolicStorage(graph, self.samples), {}
+        self._storage, self._calls = storage, list[int]()
         tensors = [_copy(x).requires_grad_(x.requires_grad) for x in self.tensors]
         for i, (x, count) in enumerate(zip(tensors, self.counts, strict=True)):
             if i in self.contexts:
-                shadows.declare(x, graph.inputs(i, count // self.samples), self.contexts[i])
+                storage.declare(x, graph.inputs(i, count // self.samples), self.contexts[i])
             elif count:
-                shadows.declare(x, SHARED + self.starts[i] + np.arange(count))
+                storage.declare(x, counting(SHARED, self.starts[i], self.starts[i] + count))
         arguments = {
             name: x if x is None else _copy(x.tensor if isinstance(x, Common) else x) for name, x in inputs.items()
         }
@@ -150,58 +165,65 @@ class Lowering:
             if given is not None and given.numel():
                 batched = self.samples > 1 and not isinstance(inputs[name], Common)
                 sizes[name] = _count(given) // (self.samples if batched else 1)
-                shadows.declare(given, graph.inputs(name, sizes[name]), sizes[name] if batched else None)
+                storage.declare(given, graph.inputs(name, sizes[name]), sizes[name] if batched else None)
+        tracer = Tracer(storage, self.dtype, lazy)
         try:
-            with torch.no_grad(), Substitution(shadows), Tracer(shadows, self.dtype, lazy).mode:
-                results, gradients = function(tensors, **arguments)
-                found = {name: self._result(shadows, x) for name, x in results.items() if x is not None}
-                own = [(i, self._own(shadows, x, self.contexts[i])) for i, x in gradients if i in self.contexts]
-                sums = [(i, _flat(shadows.read(x))) for i, x in gradients if i in self.starts]
+            with torch.no_grad(), tracer.mode:
+                with Substitution(tracer):
+                    results, gradients = function(tensors, **arguments)
+                found = {name: self._result(storage, x) for name, x in results.items() if x is not None}
+                own = [(i, self._own(storage, x, self.contexts[i])) for i, x in gradients if i in self.contexts]
+                sums = [(i, _numbers(storage.read(x))) for i, x in gradients if i in self.starts]
         except Varies as varies:
             raise self._source(graph, varies) from None
         self.reached.update(i for i, _ in gradients)
-        shared = [term for i, x in sums for term in summands(graph, x, self.starts[i] + np.arange(len(x)))]
+        places = {i: counting(0, self.starts[i], self.starts[i] + x.size) for i, x in sums}
+        shared = [term for i, x in sums for term in summands(graph, x, places[i].reshape(x.shape))]
         self.offsets |= graph.offsets
-        graph.close()
-        del self._shadows
+        checks, live = finish(graph, _roots(found, shared, own, self._calls))
+        if max(live, default=0) >= TOTAL:
+            raise MixesSamples("it uses a sum or a mean over the batch")
+        reads = frozenset(node[1] for node in graph.nodes if node[0] == "input" and node[1] in sizes)
+        del self._storage
         tensors_of = {name: x.tensor if isinstance(x, Common) else x for name, x in results.items() if x is not None}
         forms = {n: (x.shape if x is results[n] else (*self.batch, *x.shape), x.dtype) for n, x in tensors_of.items()}
-        routine = Routine(graph, sizes, found, forms, shared, own, self._calls)
-        if max(routine.live, default=0) >= TOTAL:
-            raise MixesSamples("it uses a sum or a mean over the batch")
-        return routine
+        return Routine(graph, sizes, found, forms, shared, own, self._calls, checks, reads, len(live))
 
     def call(self, routine: Routine, **inputs: Tensor | None) -> dict[str, Tensor]:
         """Within a function that is being traced, the results of a routine. Its code is then there only once.
 
         Its variables must have names of their own. A `Common` result comes as each sample's term.
         """
-        shadows, arguments = self._shadows, {}
+        with internals.without_function_modes():
+            return self._call(routine, inputs)
+
+    def _call(self, routine: Routine, inputs: Mapping[str, Tensor | None]) -> dict[str, Tensor]:
+        storage, arguments = self._storage, {}
         for name in sorted(routine.reads):
             x, count = inputs[name], routine.inputs[name]
             assert x is not None
-            nodes = _flat(shadows.read(x)) if _count(x) == count else self._own(shadows, x, count)
+            nodes = _flat(storage.read(x)) if _count(x) == count else self._own(storage, x, count)
             arguments[name] = nodes.tolist()
-        nodes = shadows.graph.called(routine, arguments, sum(map(len, routine.results.values())))
+        nodes = storage.graph.called(routine, arguments, sum(map(len, routine.results.values())))
         self._calls += [int(nodes[0])] if routine.shared or routine.own or routine.calls else []
         results, first = {}, 1
         for name, (shape, dtype) in routine.forms.items():
             results[name], count = torch.zeros(shape, dtype=dtype), len(routine.results[name])
             if count:
-                shadows.declare(results[name], nodes[first : first + count], count if self.samples > 1 else None)
+                storage.declare(results[name], nodes[first : first + count], count if self.samples > 1 else None)
             first += count
         return results
 
-    def _own(self, shadows: Shadows, x: Tensor, inner: int) -> Nodes:
+    def _own(self, storage: SymbolicStorage, x: Tensor, inner: int) -> Nodes:
         """A sample's nodes, of a tensor laid out as (outer, batch, inner)."""
         numbers = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
-        value = shadows.read(numbers.reshape(-1, self.samples, inner))
+        value = storage.read(numbers.reshape(-1, self.samples, inner))
         return _flat(value.spread((1, self.samples, 1), 1))
 
-    def _result(self, shadows: Shadows, x: Tensor | Common) -> Nodes:
+    def _result(self, storage: SymbolicStorage, x: Tensor | Common) -> Nodes:
         if isinstance(x, Tensor):
-            return self._own(shadows, x, _count(x) // self.samples)
-        return own_terms(shadows.graph, _flat(shadows.read(x.tensor)))
+            return self._own(storage, x, _count(x) // self.samples)
+        return own_terms(storage.graph, _flat(storage.read(x.tensor)))
 
     def _source(self, graph: Graph, varies: Varies) -> Exception:
         """Follow two samples' nodes back to the shared tensor that makes them differ."""
@@ -219,9 +241,12 @@ class Lowering:
         return varies
 
 
+def _numbers(value: Any) -> Nodes:
+    return np.stack([value.re.nodes, value.im.nodes], -1) if isinstance(value, Complex) else value.nodes
+
+
 def _flat(value: Any) -> Nodes:
-    parts = (value.re, value.im) if isinstance(value, Complex) else (value,)
-    return np.stack([part.nodes for part in parts], -1).ravel()
+    return _numbers(value).flatten()
 
 
 def lower(

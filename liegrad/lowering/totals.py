@@ -28,7 +28,9 @@ class Outer(NamedTuple):
 
 
 def summands(graph: Graph, nodes: Nodes, places: np.ndarray) -> list[Rows | Outer]:
-    """What a sample adds to `places` for the flat `nodes`."""
+    """What a sample adds to `places` for the `nodes`, which have the same shape."""
+    if nodes.size >= _SMALL_PRODUCT and (factors := graph.factors(nodes)):
+        return list(_outers(*factors, places))
     starts = np.array([total.start for total in graph.totals])
 
     def expand(nodes: Nodes, places: np.ndarray, scales: Nodes) -> Iterator[Rows | Outer]:
@@ -51,7 +53,7 @@ def summands(graph: Graph, nodes: Nodes, places: np.ndarray) -> list[Rows | Oute
             for summed, factor in _linear_terms(graph, kind, x, scale):
                 yield from expand(summed, where, factor)
 
-    return list(expand(nodes, places, np.full(len(nodes), ONE)))
+    return list(expand(nodes.ravel(), places.ravel(), np.full(nodes.size, ONE)))
 
 
 def own_terms(graph: Graph, sums: Nodes) -> Nodes:
@@ -88,14 +90,18 @@ def _products(
     graph: Graph, a: Nodes, b: Nodes, index: np.ndarray, places: np.ndarray, scales: Nodes
 ) -> Iterator[Rows | Outer]:
     """The entries `index` of a bᵀ: as one product, unless they are few, repeated or scaled unevenly."""
-    table: np.ndarray = np.full(len(a) * len(b), NOWHERE)
+    table: np.ndarray = np.full(len(a) * len(b), NOWHERE, np.int32)
     table[index] = places
     if len(index) < _SMALL_PRODUCT or (table != NOWHERE).sum() < len(index) or (scales != scales[0]).any():
         yield Rows(graph.apply("mul", graph.contract(a[index // len(b)], b[index % len(b)]), scales), places)
         return
-    table = table.reshape(len(a), len(b))
+    yield from _outers(graph.apply("mul", a, scales[0]), b, table.reshape(len(a), len(b)))
+
+
+def _outers(a: Nodes, b: Nodes, table: np.ndarray) -> Iterator[Outer]:
+    """The terms of a bᵀ, without the rows and columns that add nothing."""
     rows, columns = (table != NOWHERE).any(1), (table != NOWHERE).any(0)
-    for left, right in zip(graph.apply("mul", a, scales[0]).T, b.T, strict=True):
+    for left, right in zip(a.T, b.T, strict=True):
         i, j = rows & (left != ZERO), columns & (right != ZERO)
         if i.any() and j.any():
             yield Outer(left[i], right[j], table if i.all() and j.all() else table[i][:, j])

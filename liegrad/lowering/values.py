@@ -9,10 +9,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
-from liegrad.lowering.errors import MixesSamples, Varies
+from liegrad.lowering.errors import AcrossBatch, MixesSamples, Varies
 from liegrad.lowering.graph import SHARED, TOTAL, ZERO, Graph, Nodes, collapsed
 from liegrad.lowering.totals import own_terms
+
+EMPTY = np.zeros(())
+"""The structural zero, in places where a number may stand."""
 
 
 def _operator(name: str, flipped: bool = False) -> Callable[["Value", Any], Any]:
@@ -27,7 +31,7 @@ def _operator(name: str, flipped: bool = False) -> Callable[["Value", Any], Any]
 
 
 def _complex_operation(name: str, x: "Value", number: complex, flipped: bool) -> Any:
-    other = Complex(x.like(number.real), x.like(number.imag))
+    other = Complex(x.like(real(number)), x.like(imag(number)))
     return getattr(other, f"__{'' if flipped else 'r'}{'truediv' if name == 'div' else name}__")(x)
 
 
@@ -36,10 +40,10 @@ class Value:
     nodes: with the real tensor's shape, divided by `factors`.
     factors: for each axis, its share of the batch. All are 1 for a value that the samples have in common.
     skew: where an axis merges the batch with later axes, how many entries those have.
-    truth: whether it was read from a tensor of booleans.
+    dtype: that of the tensor that it was read from, if it was.
     """
 
-    truth = False
+    dtype: torch.dtype | None = None
 
     def __init__(self, graph: Graph, nodes: Nodes, factors: Sequence[int] | None = None, skew: int = 1) -> None:
         self.graph, self.nodes, self.skew = graph, nodes, skew
@@ -56,12 +60,24 @@ class Value:
         return tuple(n * factor for n, factor in zip(self.nodes.shape, self.factors, strict=True))
 
     def like(self, x: Any) -> "Value":
-        """A number or an array as a constant."""
+        """A number as a constant, or an array as a pattern, whose zeros are structural."""
         if isinstance(x, Value):
             return x
-        return Value(
-            self.graph, self.graph.constants(x) if isinstance(x, np.ndarray) else np.array(self.graph.constant(x))
-        )
+        graph = self.graph
+        return Value(graph, graph.constants(x, True) if isinstance(x, np.ndarray) else np.array(graph.constant(x)))
+
+    def filled(self, x: Any) -> "Value":
+        """This shape, with a constant in every entry. `EMPTY` leaves them empty."""
+        return self.holding(np.broadcast_to(self.like(x).nodes, self.nodes.shape))
+
+    def constant(self) -> np.ndarray | None:
+        """The values, if they are known."""
+        return self.graph.values(self.nodes)
+
+    def require(self, reason: str, *subjects: "Value") -> None:
+        """Have the program refuse to go on where this is false. With `subjects`, only if it uses any of those."""
+        nodes = np.concatenate([x.nodes.ravel() for x in subjects]) if subjects else None
+        self.graph.require(self.nodes, reason, nodes)
 
     def holding(self, nodes: Nodes) -> "Value":
         """Other nodes, with the batch on the same axes."""
@@ -70,7 +86,7 @@ class Value:
     def axis(self, dim: int) -> int:
         """An axis that may be rearranged."""
         if self.factors[dim] > 1:
-            raise MixesSamples("it works along the batch axis")
+            raise AcrossBatch
         return dim % self.ndim
 
     def take(self, index: Any, dim: int) -> "Value":
@@ -85,10 +101,10 @@ class Value:
     def unsqueeze(self, dim: int) -> "Value":
         dim %= self.ndim + 1
         factors = (*self.factors[:dim], 1, *self.factors[dim:])
-        return Value(self.graph, np.expand_dims(self.nodes, dim), factors, self.skew)
+        return Value(self.graph, self.nodes[(slice(None),) * dim + (None, ...)], factors, self.skew)
 
     def squeeze(self, *dims: int) -> "Value":
-        axes = tuple(map(self.axis, dims))
+        axes = tuple(map(self.axis, dims)) if self.ndim else ()
         factors = [factor for i, factor in enumerate(self.factors) if i not in axes]
         return Value(self.graph, self.nodes.squeeze(axes), factors, self.skew)
 
@@ -96,7 +112,7 @@ class Value:
     def mT(self) -> "Value":
         *leading, rows, columns = self.factors
         if rows > 1 and columns > 1:
-            raise MixesSamples("it exchanges two batch axes")
+            raise AcrossBatch("it exchanges two batch axes")
         return Value(self.graph, self.nodes.swapaxes(-1, -2), (*leading, columns, rows), self.skew)
 
     def conj(self) -> "Value":
@@ -142,7 +158,9 @@ class Value:
 
     def fold(self, name: str, dims: Sequence[int]) -> "Value":
         """A reduction by an elementwise operation, keeping the axes."""
-        nodes, _ = self._gathered([self.axis(dim) for dim in dims] if self.ndim else [])
+        nodes, factors = self._gathered(dims)
+        if tuple(factors) != self.factors:
+            raise MixesSamples("it takes an extreme or a product over the batch")
         while (half := nodes.shape[-1] // 2) > 0:
             pairs = self.graph.apply(name, nodes[..., :half], nodes[..., half : 2 * half])
             nodes = np.concatenate([pairs, nodes[..., 2 * half :]], -1)
@@ -205,7 +223,7 @@ def where(condition: Value, a: Any, b: Any) -> Any:
 
 def concatenate(values: Sequence[Any], dim: int) -> Any:
     if any(isinstance(x, Complex) for x in values):
-        parts = [x if isinstance(x, Complex) else Complex(x, x * 0) for x in values]
+        parts = [x if isinstance(x, Complex) else Complex(x, x.filled(EMPTY)) for x in values]
         return Complex(concatenate([x.re for x in parts], dim), concatenate([x.im for x in parts], dim))
     found = aligned(values)
     axis = found[0].axis(dim)
@@ -229,7 +247,8 @@ def matmul(a: Value, b: Value, bias: Value | None = None, lazy: bool = False) ->
     if left.ndim != right.ndim:
         left, right = (x.spread((1,) * max(left.ndim, right.ndim), 1) for x in (left, right))
     rows, columns = left.nodes[..., 0, :], right.nodes[..., 0, :, :]
-    weighted, over_batch = _shared(rows) or _shared(columns), left.factors[-1] > 1
+    weighted = bool(rows.size and columns.size) and (_shared(rows) or _shared(columns))
+    over_batch = left.factors[-1] > 1
     if left.ndim == 3 and (over_batch or ((lazy or terms) and not weighted and len(rows) * len(columns) >= 24)):
         if math.prod(left.factors[:-1]) > 1:
             raise MixesSamples
@@ -278,11 +297,14 @@ def _same_length(a: Nodes, b: Nodes) -> list[Nodes]:
 
 
 def real(x: Any) -> Any:
-    return x.re if isinstance(x, Complex) else x if isinstance(x, Value) else x.real
+    """The real part of a value or a number. That of `2j` is structurally zero."""
+    if isinstance(x, complex):
+        return x.real or (EMPTY if x.imag else x.real)
+    return x.re if isinstance(x, Complex) else x
 
 
 def imag(x: Any) -> Any:
-    return x.im if isinstance(x, Complex) else 0 if isinstance(x, Value) else x.imag
+    return x.im if isinstance(x, Complex) else (x.imag or EMPTY) if isinstance(x, complex) else EMPTY
 
 
 def _partwise(name: str) -> Callable[..., "Complex"]:
@@ -297,6 +319,9 @@ class Complex:
         self.ndim, self.shape, self.like = self.re.ndim, self.re.shape, self.re.like
 
     take, unsqueeze, squeeze, __neg__ = map(_partwise, ("take", "unsqueeze", "squeeze", "__neg__"))
+
+    def filled(self, x: Any) -> "Complex":
+        return Complex(self.re.filled(real(x)), self.im.filled(imag(x)))
 
     def entries(self, dim: int) -> list["Complex"]:
         return [self.take(i, dim) for i in range(self.shape[dim])]
@@ -313,7 +338,7 @@ class Complex:
         return Complex(self.re, -self.im)
 
     def __abs__(self) -> Value:
-        return (self.re * self.re + self.im * self.im).apply("sqrt")
+        return apply("hypot", self.re, self.im)
 
     def __add__(self, other: Any) -> "Complex":
         return Complex(self.re + real(other), self.im + imag(other))
@@ -330,11 +355,11 @@ class Complex:
 
     def __truediv__(self, other: Any) -> "Complex":
         if isinstance(other, Complex | complex):
-            return self * (1 / other)
+            return _quotient(self, self.like(real(other)), self.like(imag(other)))
         return Complex(self.re / other, self.im / other)
 
     def __rtruediv__(self, other: Any) -> "Complex":
-        return self.conj() * other / (self.re * self.re + self.im * self.im)
+        return _quotient(other, self.re, self.im)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -348,3 +373,11 @@ class Complex:
 
     def __rmatmul__(self, other: Value) -> "Complex":
         return Complex(other @ self.re, other @ self.im)
+
+
+def _quotient(x: Any, re: Value, im: Value) -> Complex:
+    """x / (re + i·im). The divisor is scaled by its larger part, so that nothing overflows before the result does."""
+    flat = abs(im) <= abs(re)
+    large, small = where(flat, re, im), where(flat, im, re)
+    ratio = where(apply("eq", small, 0), 0, small / large)
+    return Complex(where(flat, 1, ratio), -where(flat, ratio, 1)) * x / (large + small * ratio)

@@ -9,6 +9,13 @@ class PerformanceWarning(UserWarning):
     """A field has done much work on the eager back end. The message says what keeps it there, and the fix."""
 
 
+class FusedValueError(SolverError, ValueError):
+    """Under `backend="fused"`, the solve met a value for which the kernel would not equal PyTorch."""
+
+    def __str__(self) -> str:
+        return f"backend='fused' cannot finish this solve, since {self.args[0]}. Use backend='auto' or 'eager'."
+
+
 class ReplayError(RuntimeError):
     """The recording of a field did not repeat the field's values."""
 

@@ -16,6 +16,7 @@ from liegrad.capture.recording import Evaluation, record
 from liegrad.groups import Element, Group
 from liegrad.groups.exporting import exporting
 from liegrad.groups.transforms import transforming
+from liegrad.lowering.errors import RefusedValue
 from liegrad.solve.arguments import checked_args, checked_controls, checked_field, checked_times
 from liegrad.solve.backends import admission
 from liegrad.solve.backends.choice import Choice
@@ -102,22 +103,24 @@ def _solve(
     inputs = Inputs(t, checked_controls(controls, t, batch, like), state)
     function = checked_field(field, args, group, batch, like.dtype)
     choice = Choice(field, options, inputs)
-    if fused := choice.by_form(args):
-        if options.invariant:
-            _check_declaration(function, inputs, options)
-        problem, outputs = _solve_fused(*fused, inputs)
-    else:
-        problem, outputs = _solve_by_calls(function, args, choice)
+    if (fused := choice.by_form(args)) and options.invariant:
+        _check_declaration(function, inputs, options)
+    problem, outputs = (fused and _solve_fused(*fused, choice)) or _solve_by_calls(function, args, choice)
     if stats is not None:
         vars(stats).update(vars(problem.stats))
     return group.join(outputs)
 
 
-def _solve_fused(problem: Problem, tensors: Sequence[Tensor], inputs: Inputs) -> Solved:
-    inputs = inputs._replace(tensors=tensors)
-    return problem, SymplecticAdjoint.apply(
-        problem, *problem.keep(inputs)
-    ) if problem.differentiable else problem.forward(inputs)
+def _solve_fused(problem: Problem, tensors: Sequence[Tensor], choice: Choice) -> Solved | None:
+    """None if the kernel has met a value that it leaves to PyTorch. The solve must then start again, eagerly."""
+    inputs = choice.inputs._replace(tensors=tensors)
+    try:
+        if problem.differentiable:
+            return problem, SymplecticAdjoint.apply(problem, *problem.keep(inputs))
+        return problem, problem.forward(inputs)
+    except RefusedValue as refused:
+        choice.withdraw(f"it {refused}")
+        return None
 
 
 def _solve_by_calls(function: Callable[..., Tensor], args: Sequence[Any], choice: Choice) -> Solved:
@@ -137,8 +140,8 @@ def _solve_by_calls(function: Callable[..., Tensor], args: Sequence[Any], choice
         calls = Calls(function, first, inputs)
         counters = calls.counters(inputs, options)
         first.not_replayable = counters.reason
-    if fused := choice.by_recording(first):
-        problem, outputs = _solve_fused(*fused, inputs)
+    if (fused := choice.by_recording(first)) and (solved := _solve_fused(*fused, choice)):
+        problem, outputs = solved
     else:
         problem, outputs = solve_recorded(function, first, inputs, options, calls)
         choice.conclude(problem.stats, first)

@@ -1,53 +1,119 @@
 """Products, inverses, factorisations and the exponential of small matrices."""
 
 import math
+import operator
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from liegrad.groups.matrix_functions import unpivoted_determinant
 from liegrad.groups.quaternions import from_quaternion, rotation_of
-from liegrad.lowering.rules.elementwise import clamp, exp, log, sqrt
-from liegrad.lowering.values import Complex, Value, aligned, concatenate, matmul, where
+from liegrad.lowering.rules.elementwise import clamp, equal, exp, log, sign, sqrt
+from liegrad.lowering.rules.reductions import first_true
+from liegrad.lowering.values import EMPTY, Complex, Value, aligned, concatenate, matmul, where
 
-_MOST_SQUARINGS = 60
+_MOST_FOR_MINORS = 4
 _RESULTS: Any = torch.return_types
 
 
 def _affine(bias: Any, a: Any, b: Any, beta: float = 1, alpha: float = 1) -> Any:
     if beta == alpha == 1 and all(isinstance(x, Value) for x in (bias, a, b)):
         return matmul(a, b, bias)
-    return (a @ b) * alpha + bias * beta
+    return _scaled_sum(bias, a @ b, beta, alpha)
+
+
+def _scaled_sum(bias: Any, product: Any, beta: float, alpha: float) -> Any:
+    """As in BLAS, a term whose factor is zero is left out, even where it is NaN."""
+    return (product * alpha if alpha else product.filled(0)) + (bias * beta if beta else 0)
 
 
 def _eye(x: Any) -> Value:
     return x.like(np.eye(x.shape[-1]))
 
 
-def _eliminated(a: Any, b: Any = None) -> tuple[Any, Any]:
-    """det a and a⁻¹ b, by Gauss–Jordan elimination. Each sample takes its own pivots."""
-    rows = (a if b is None else concatenate([a, b], -1)).entries(-2)
-    determinant: Any = 1
+def _matrix_vector(a: Any, x: Any) -> Any:
+    return (a @ x.unsqueeze(-1)).squeeze(-1)
+
+
+class _Triangle(NamedTuple):
+    """What Gaussian elimination leaves. Row i holds the entries after `pivots[i]`, and `parity` is ±1."""
+
+    pivots: list[Any]
+    rows: list[Any]
+    parity: Any
+
+
+def _size(x: Any) -> Value:
+    return abs(x.re) + abs(x.im) if isinstance(x, Complex) else abs(x)
+
+
+def _eliminated(a: Any, regular: bool = False) -> _Triangle:
+    """For a matrix with any right-hand sides beside it. Each sample takes its own pivots, as LAPACK would.
+
+    If it is taken to be `regular`, nothing is meaningful after a pivot that is zero.
+    """
+    rows, pivots, parity, rest = a.entries(-2), [], a.like(1), slice(1, None)
     for i in range(len(rows)):
         for j in range(i + 1, len(rows)):
-            swap = abs(rows[i].take(0, -1)) < abs(rows[j].take(0, -1))
+            swap = _size(rows[i].take(0, -1)) < _size(rows[j].take(0, -1))
             rows[i], rows[j] = where(swap, rows[j], rows[i]), where(swap, rows[i], rows[j])
-            determinant = where(swap, -determinant, determinant)
-        pivot, rest = rows[i].take(0, -1), slice(1, None)
-        determinant = determinant * pivot
-        unit = rows[i].take(rest, -1) * (1 / pivot if b is not None else where(abs(pivot) > 0, 1 / pivot, 0))
-        rows = [unit if j == i else row.take(rest, -1) - row.take(0, -1) * unit for j, row in enumerate(rows)]
-    return determinant, None if b is None else concatenate(rows, -2)
+            parity = where(swap, -parity, parity)
+        pivots.append(rows[i].take(0, -1))
+        divisor = pivots[i] if regular else where(equal(pivots[i], 0), 1, pivots[i])  # below a zero, all are zero
+        rows[i] = rows[i].take(rest, -1)
+        for j in range(i + 1, len(rows)):
+            rows[j] = rows[j].take(rest, -1) - rows[j].take(0, -1) / divisor * rows[i]
+    return _Triangle(pivots, rows, parity)
+
+
+def _info(failures: list[Value]) -> Value:
+    """LAPACK's `info`: 0, or the number of the first step that failed, counted from 1."""
+    flags = concatenate(failures, -1)
+    return where(flags.fold("max", [-1]), first_true(flags, -1) + 1, 0).squeeze(-2, -1)
 
 
 def _inverse(a: Any, check_errors: bool = False) -> list[Any]:
-    unit = _eye(a)
+    unit, n = _eye(a), a.shape[-1]
     while unit.ndim < a.ndim:
         unit = unit.unsqueeze(0)
-    return [_eliminated(a, unit)[1], unit.like(0)]
+    pivots, rows, _ = _eliminated(concatenate([a, unit], -1), regular=True)
+    for i in reversed(range(n)):
+        solved = rows[i].take(slice(-n, None), -1)
+        for j in range(i + 1, n):
+            solved = solved - rows[i].take(j - i - 1, -1) * rows[j]
+        rows[i] = solved * (1 / pivots[i])
+    return _checked(concatenate(rows, -2), _info([equal(pivot, 0) for pivot in pivots]), check_errors)
+
+
+def _checked(result: Any, info: Value, check_errors: bool) -> list[Any]:
+    if check_errors:
+        _check_info(info)
+    return [result, info]
+
+
+def _check_info(info: Value, name: str = "", is_matrix: bool = True) -> None:
+    equal(info, 0).require(
+        "inverts a singular matrix, or takes the Cholesky factor of one that is not positive definite"
+    )
+
+
+def _determinant(a: Any) -> list[Any]:
+    pivots, _, parity = _eliminated(a)
+    determinant = reduce(operator.mul, pivots) * parity
+    if len(pivots) > _MOST_FOR_MINORS:  # its gradient needs the inverse, and only the forward pass can be refused
+        regular = equal(_info([equal(pivot, 0) for pivot in pivots]), 0)
+        regular.require(f"takes the determinant of a singular matrix of more than {_MOST_FOR_MINORS} rows")
+    return [determinant.squeeze(-2, -1), None, None]
+
+
+def _log_determinant(a: Any) -> list[Any]:
+    """Pivot by pivot, so that it is finite where the determinant itself is out of range."""
+    pivots, _, parity = _eliminated(a)
+    signs, logarithm = reduce(operator.mul, map(sign, pivots)) * parity, sum(log(abs(pivot)) for pivot in pivots)
+    return [signs.squeeze(-2, -1), logarithm.squeeze(-2, -1), None, None]  # type: ignore[union-attr]
 
 
 def _solve_triangular(a: Any, b: Any, upper: bool, left: bool = True, unitriangular: bool = False) -> Any:
@@ -58,19 +124,25 @@ def _solve_triangular(a: Any, b: Any, upper: bool, left: bool = True, unitriangu
         line = a.take(i, -2)
         for j in order[:done]:
             rows[i] = rows[i] - line.take(j, -1) * rows[j]
-        rows[i] = rows[i] * (line.take(i, -1) * 0 + 1) if unitriangular else rows[i] / line.take(i, -1)
+        rows[i] = rows[i] * line.take(i, -1).filled(1) if unitriangular else rows[i] / line.take(i, -1)
     return concatenate(rows, -2)
 
 
 def _cholesky(a: Value, upper: bool = False, check_errors: bool = False) -> list[Value]:
-    a, n, columns = a.mT if upper else a, a.shape[-1], list[Value]()
+    """After a failure LAPACK leaves a half-done factor, which the program refuses to use."""
+    a, n, columns, failures = a.mT if upper else a, a.shape[-1], list[Value](), list[Value]()
     for j in range(n):
         column = a.take(j, -1)
         for earlier in columns:
             column = column - earlier * earlier.take(j, -2)
-        columns.append(column / sqrt(column.take(j, -2)) * a.like((np.arange(n) >= j)[:, None]))
-    factor = concatenate(columns, -1)
-    return [factor.mT if upper else factor, a.like(0)]
+        pivot, rows = column.take(j, -2), np.arange(n)[:, None]
+        failures.append(equal(pivot > 0, 0))
+        columns.append(where(a.like(rows > j), column / sqrt(pivot), where(a.like(rows == j), sqrt(pivot), EMPTY)))
+    # The copy has nodes of its own, so that the use of `info` alone does not count as a use of the factor.
+    factor, info = concatenate(columns, -1), _info(failures)
+    factor = where(a.like(np.tri(n)), factor.apply("copy"), EMPTY)
+    equal(info, 0).require("uses the Cholesky factor of a matrix that is not positive definite", factor)
+    return _checked(factor.mT if upper else factor, info, check_errors)
 
 
 def _exponential(x: Any) -> Any:
@@ -78,15 +150,17 @@ def _exponential(x: Any) -> Any:
     parts = (x.re, x.im) if isinstance(x, Complex) else (x,)
     block, degree, radius = (4, 16, 0.78) if parts[0].graph.double else (3, 9, 0.8)
     size = sum(abs(part) for part in parts).sum([-2]).fold("max", [-1])  # type: ignore[union-attr]
-    halvings = clamp(-(log(size / radius) / -math.log(2)).apply("floor"), 0, _MOST_SQUARINGS)
-    powers = [_eye(x), x / exp(halvings * math.log(2)).apply("round")]
+    halvings = clamp(
+        -(log(size * (1 / radius)) * (-1 / math.log(2))).apply("floor"), 0, math.frexp(size.graph.largest)[1] - 1
+    )
+    powers = [_eye(x), x * (1 / exp(halvings * math.log(2)).apply("round"))]
     while len(powers) <= block:
         powers.append(powers[-1] @ powers[1])
 
     def terms(first: int) -> Any:
-        return sum(power / math.factorial(first + i) for i, power in enumerate(powers[:block]))
+        return reduce(operator.add, (power * (1 / math.factorial(first + i)) for i, power in enumerate(powers[:block])))
 
-    series = powers[block] / math.factorial(degree) + terms(degree - block)
+    series = powers[block] * (1 / math.factorial(degree)) + terms(degree - block)
     for first in range(degree - 2 * block, -1, -block):
         series = powers[block] @ series + terms(first)
     if isinstance(series, Value):
@@ -106,16 +180,20 @@ def _squared(x: Value, times: Value) -> Value:
 RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("mm", "bmm"), lambda a, b: a @ b),
     **dict.fromkeys(("addmm", "baddbmm"), _affine),
-    "mv": lambda a, x: (a @ x.unsqueeze(-1)).squeeze(-1),
-    "addmv": lambda bias, a, x, beta=1, alpha=1: (a @ x.unsqueeze(-1)).squeeze(-1) * alpha + bias * beta,
+    "mv": _matrix_vector,
+    "addmv": lambda bias, a, x, beta=1, alpha=1: _scaled_sum(bias, _matrix_vector(a, x), beta, alpha),
     "dot": lambda a, b: (a * b).sum([0]).squeeze(0),
     "vdot": lambda a, b: (a.conj() * b).sum([0]).squeeze(0),
     "linalg_inv_ex": _inverse,
-    "_linalg_det": lambda a: [_eliminated(a)[0].squeeze(-2, -1), None, None],
+    "_linalg_det": _determinant,
+    "_linalg_slogdet": _log_determinant,
+    "_linalg_check_errors": _check_info,
     "linalg_solve_triangular": _solve_triangular,
     "linalg_cholesky_ex": _cholesky,
     "linalg_matrix_exp": _exponential,
 }
+
+ON_COMPLEX = RULES.keys() - {"linalg_cholesky_ex"}
 
 
 def _cholesky_solve(b: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
@@ -129,29 +207,69 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
 }
 
 
-def _solve(A: Tensor, B: Tensor, *, left: bool = True, check_errors: bool = False) -> Tensor:
-    inverse = torch.linalg.inv_ex(A).inverse
+def _solve_ex(A: Tensor, B: Tensor, *, left: bool = True, check_errors: bool = False) -> tuple[Tensor, Tensor]:
+    inverse, info = torch.linalg.inv_ex(A, check_errors=check_errors)
     if B.dim() == 1 or B.shape == A.shape[:-1]:
-        return (inverse @ B.unsqueeze(-1)).squeeze(-1)
-    return inverse @ B if left else B @ inverse
+        return (inverse @ B.unsqueeze(-1)).squeeze(-1), info
+    return inverse @ B if left else B @ inverse, info
 
 
-def _determinant(a: Tensor) -> Tensor:
-    """By minors where it is small and to be differentiated, since that also holds for singular matrices."""
+def _solve_with_factors(*args: Any, **options: Any) -> tuple[Tensor, None, None, Tensor]:
+    """The operator as `torch.func` leaves it in a recording. Its derivatives there do not use the factors."""
+    result, info = _solve_ex(*args, **options)
+    return result, None, None, info
+
+
+def _cofactors(a: Tensor) -> Tensor:
+    """The derivative of the determinant. Up to 4 × 4 it is made of minors, and so holds at a singular matrix too."""
     n = a.shape[-1]
-    if not (a.requires_grad and torch.is_grad_enabled()):
+    if n > _MOST_FOR_MINORS:
+        return _Determinant.apply(a)[..., None, None] * torch.linalg.inv_ex(a).inverse.mT
+    if n == 1:
+        return torch.ones_like(a)
+    others = torch.tensor([[j for j in range(n) if j != i] for i in range(n)])
+    minors = a[..., others[:, None, :, None], others[None, :, None, :]]
+    signs = torch.tensor([[(-1) ** (i + j) for j in range(n)] for i in range(n)], dtype=a.dtype.to_real())
+    return (minors[..., 0, :] * _cofactors(minors)[..., 0, :]).sum(-1) * signs
+
+
+class _Determinant(torch.autograd.Function):
+    """PyTorch's own derivative needs the LU factors, and branches on whether the matrix is singular."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor) -> Tensor:
+        ctx.save_for_backward(a)
         return torch.linalg.det(a)
-    if n > 4:  # det a = det a₀ · det(a₀⁻¹ a), and near the identity elimination needs no pivots
-        return torch.linalg.det(a.detach()) * unpivoted_determinant(torch.linalg.inv_ex(a.detach()).inverse @ a)
-    if n == 3:
-        return (torch.linalg.cross(a[..., 0, :], a[..., 1, :]) * a[..., 2, :]).sum(-1)
-    minors = (a[..., 1:, [j for j in range(n) if j != i]] for i in range(n))
-    return a[..., 0, 0] if n == 1 else sum((-1) ** i * a[..., 0, i] * _determinant(x) for i, x in enumerate(minors))  # type: ignore[return-value]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return grad[..., None, None] * _cofactors(*ctx.saved_tensors).conj()
 
 
-def _signed_log_determinant(a: Tensor) -> Any:
-    determinant = _determinant(a)
-    return _RESULTS.linalg_slogdet((determinant.sgn(), determinant.abs().log()))
+class _LogDeterminant(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, a: Tensor) -> tuple[Tensor, Tensor]:
+        signs, logarithm = torch.linalg.slogdet(a)
+        ctx.save_for_backward(a, signs)
+        if not a.is_complex():
+            ctx.mark_non_differentiable(signs)
+        return signs, logarithm
+
+    @staticmethod
+    def backward(ctx: Any, for_signs: Tensor, grad: Tensor) -> Tensor:
+        a, signs = ctx.saved_tensors
+        grad = torch.complex(grad, (for_signs * signs.conj()).imag) if a.is_complex() else grad
+        return grad[..., None, None] * torch.linalg.inv_ex(a).inverse.mH
+
+
+def _logdet(input: Tensor) -> Tensor:
+    signs, logarithm = _LogDeterminant.apply(input)
+    return signs.log() + logarithm if input.is_complex() else torch.where(signs == -1, torch.nan, logarithm)
+
+
+def _of_matrix(function: Callable[[Tensor], Any]) -> Callable[..., Any]:
+    """PyTorch calls the argument `A` in some of these functions and `input` in others."""
+    return lambda *args, **keywords: function(*args, *keywords.values())
 
 
 def _bilinear(input1: Tensor, input2: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -168,18 +286,13 @@ SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     torch.bilinear: _bilinear,
     torch.cdist: _distances,
     from_quaternion: rotation_of,  # one of length zero gives NaN
-    torch.linalg.solve: _solve,
-    # As torch.func leaves it in a recording. Whatever used its factors would fail, and run eager.
-    "_linalg_solve_ex.default": lambda *args, **options: (
-        _solve(*args, **options),
-        None,
-        None,
-        torch.zeros((), dtype=torch.int32),
+    torch.linalg.solve: lambda A, B, left=True: _solve_ex(A, B, left=left, check_errors=True)[0],
+    torch.linalg.solve_ex: lambda *args, **options: _RESULTS.linalg_solve_ex(_solve_ex(*args, **options)),
+    "_linalg_solve_ex.default": _solve_with_factors,
+    **dict.fromkeys((torch.linalg.det, torch.det, Tensor.det), _of_matrix(_Determinant.apply)),
+    **dict.fromkeys((torch.logdet, Tensor.logdet), _logdet),
+    **dict.fromkeys(
+        (torch.linalg.slogdet, torch.slogdet, Tensor.slogdet),
+        _of_matrix(lambda a: _RESULTS.linalg_slogdet(_LogDeterminant.apply(a))),
     ),
-    torch.linalg.solve_ex: lambda *args, **options: _RESULTS.linalg_solve_ex(
-        (_solve(*args, **options), torch.zeros((), dtype=torch.int32))
-    ),
-    **dict.fromkeys((torch.linalg.det, torch.det, Tensor.det), _determinant),
-    **dict.fromkeys((torch.logdet, Tensor.logdet), lambda a: _determinant(a).log()),
-    **dict.fromkeys((torch.linalg.slogdet, torch.slogdet, Tensor.slogdet), _signed_log_determinant),
 }

@@ -29,7 +29,7 @@ def _pull_gelu(grad: Value, x: Value, approximate: str = "none") -> Value:
     gate = _gate(x, approximate)
     if approximate == "tanh":
         return grad * (gate + x * (gate - gate * gate) * (x * x * (6 * _GELU_SLOPE * _GELU_BEND) + 2 * _GELU_SLOPE))
-    return grad * (gate + x * (exp(x * x * -0.5) / math.sqrt(2 * math.pi)))
+    return grad * (gate + x * (exp(x * x * -0.5) * (1 / math.sqrt(2 * math.pi))))
 
 
 def _pull_silu(grad: Value, x: Value) -> Value:
@@ -87,7 +87,7 @@ def _layer_norm(x: Value, shape: Sequence[int], weight: Value | None, bias: Valu
     dims = range(-len(shape), 0)
     centre = mean(x, dims)
     centred = x - centre
-    scale = 1 / sqrt(centred.sum(dims, centred) / count(x, dims) + eps)
+    scale = 1 / sqrt(centred.sum(dims, centred) * (1 / count(x, dims)) + eps)
     return [_affine(centred * scale, weight, bias), centre, scale]
 
 
@@ -112,7 +112,7 @@ def _channels(x: Value, vector: Value | None) -> Any:
 def _batch_norm(
     x: Value, weight: Any, bias: Any, centre: Any, variance: Any, training: bool, _: Any, eps: float
 ) -> Any:
-    if training:
+    if training or variance is None:
         raise MixesSamples("batch normalisation in training mode")
     unit = (x - _channels(x, centre)) * _channels(x, 1 / sqrt(variance + eps))
     return [_affine(unit, _channels(x, weight), _channels(x, bias)), None, None]
@@ -131,7 +131,7 @@ def _scores(q: Value, k: Value, dropout: float, causal: bool, mask: Value | None
     if dropout:
         raise Unlowerable("draws random numbers, as dropout does. Call .eval()")
     scores = q @ k.mT * (1 / math.sqrt(q.shape[-1]) if scale is None else scale)
-    scores = where(q.like(np.tril(np.ones(scores.shape[-2:]))), scores, -math.inf) if causal else scores
+    scores = where(q.like(np.tri(*scores.shape[-2:])), scores, -math.inf) if causal else scores
     return scores if mask is None else scores + mask
 
 

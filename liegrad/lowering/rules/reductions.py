@@ -6,8 +6,8 @@ from functools import reduce
 from itertools import accumulate
 from typing import Any
 
-from liegrad.lowering.errors import Unlowerable
-from liegrad.lowering.rules.elementwise import equal, exp, log, power, sqrt
+from liegrad.lowering.errors import MixesSamples, Unlowerable
+from liegrad.lowering.rules.elementwise import equal, exp, is_nan, log, power, sqrt
 from liegrad.lowering.values import Complex, Value, apply, concatenate, where
 
 
@@ -39,6 +39,8 @@ def _reduction(keeping: Callable[[Any, list[int]], Any]) -> Callable[..., Any]:
 
 def _norm(x: Any, order: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Value:
     def keeping(x: Any, dims: list[int]) -> Value:
+        if order and count(x, dims) == 1:
+            return abs(x)
         if order == 2:
             parts = (x.re, x.im) if isinstance(x, Complex) else (x,)
             return sqrt(reduce(Value.__add__, [part.sum(dims, part) for part in parts]))
@@ -50,27 +52,47 @@ def _norm(x: Any, order: float = 2, dim: Any = None, keepdim: bool = False, dtyp
 
 
 def _spread(root: bool, with_mean: bool) -> Callable[..., Any]:
+    """PyTorch computes these in float64, and gives exactly zero for equal entries."""
+
     def rule(x: Value, dim: Any = None, correction: float | None = None, keepdim: bool = False) -> Any:
         def keeping(x: Value, dims: list[int]) -> Any:
-            centre = mean(x, dims)
-            variance = (x - centre).sum(dims, x - centre) / (count(x, dims) - (1 if correction is None else correction))
-            spread = sqrt(variance) if root else variance
-            return (spread, centre) if with_mean else spread
+            scale = x.like(1)
+            if not x.graph.double:  # a power of two that keeps the squares within the range of float32
+                size = abs(x).fold("max", dims)
+                scale = where(size > 2.0**50, 2.0**-80, where(size < 2.0**-30, 2.0**80, 1))
+            first = x = x * scale
+            for axis in dims:
+                first = first.take(0, axis)
+            offset = mean(x - first, dims)
+            centred, freedom = x - first - offset, count(x, dims) - (1 if correction is None else correction)
+            variance = centred.sum(dims, centred) / max(freedom, 0)
+            spread = sqrt(variance) / scale if root else variance / scale / scale
+            return (spread, (first + offset) / scale) if with_mean else spread
 
+        if any(x.factors[axis] > 1 for axis in axes(x, dim)):
+            raise MixesSamples("it takes a variance over the batch")
         return _reduction(keeping)(x, dim, keepdim)
 
     return rule
 
 
+def first_true(found: Value, dim: int) -> Value:
+    """The place of the first entry that is true, or else of the last entry."""
+    *earlier, last = found.entries(dim)
+    place = last.filled(len(earlier))
+    for i in reversed(range(len(earlier))):
+        place = where(earlier[i], i, place)
+    return place
+
+
 def _extreme_and_index(name: str, x: Value, dims: list[int]) -> tuple[Value, Value]:
-    """The first of equal entries counts."""
+    """The first of equal entries counts, and NaN beats every number."""
+    best = x.fold(name, dims)
+    if not dims:
+        return best, x.filled(0)
     if len(dims) > 1:  # all of them, flattened
-        flat = Value(x.graph, x.nodes.reshape(*[1] * (len([*map(x.axis, dims)]) - 1), -1))
-        return _extreme_and_index(name, flat, [-1])
-    best, index = x.fold(name, dims), x.like(0)
-    for i, entry in reversed(list(enumerate(x.entries(dims[0]) if dims else [x]))):
-        index = where(equal(entry, best), i, index)
-    return best, index
+        x, dims = Value(x.graph, x.nodes.reshape(*[1] * (x.ndim - 1), -1)), [-1]
+    return best, first_true(equal(x, best) + is_nan(x), dims[0])
 
 
 def _extreme(name: str) -> Callable[..., Any]:
@@ -93,21 +115,42 @@ def _running(combine: Callable[[Any, Any], Any]) -> Callable[..., Any]:
 
 
 def _sort(x: Value, dim: int = -1, descending: bool = False, stable: bool | None = None) -> list[Value]:
-    """By exchanges of neighbours, which keep equal entries in order."""
-    entries = [(entry, entry * 0 + i) for i, entry in enumerate(x.entries(dim))]
+    """By exchanges of neighbours, which keep equal entries in order. NaN is larger than every number."""
+    if not x.ndim:
+        return [x, x.filled(0)]
+    entries = [(entry, entry.filled(i)) for i, entry in enumerate(x.entries(dim))]
     for sweep in range(len(entries)):
         for i in range(sweep % 2, len(entries) - 1, 2):
             a, b = entries[i : i + 2]
-            swap = a[0] < b[0] if descending else b[0] < a[0]
+            low, high = (b[0], a[0]) if descending else (a[0], b[0])
+            swap = (low <= high) < equal(high, high)
             entries[i : i + 2] = [(where(swap, q[0], p[0]), where(swap, q[1], p[1])) for p, q in ((a, b), (b, a))]
     return [concatenate(column, dim) for column in zip(*entries, strict=True)]
 
 
+def _topk(x: Value, k: int, dim: int = -1, largest: bool = True, ordered: bool = True) -> list[Value]:
+    """Which of equal entries PyTorch takes is up to its C++ library, so the program refuses ties among the first."""
+    if not ordered:
+        raise Unlowerable("calls topk with sorted=False, which leaves the order open. Leave that option out")
+    if not x.ndim:
+        return _sort(x)
+    values, indices = _sort(x, dim, largest)
+    rivals = min(k, x.shape[dim] - 1)
+    a, b = values.take(slice(rivals), dim), values.take(slice(1, rivals + 1), dim)
+    distinct = equal(equal(a, b) + is_nan(a) * is_nan(b), 0)
+    distinct.require("takes topk of equal entries, whose order only PyTorch knows. Use sort(stable=True) and a slice")
+    return [values.take(slice(k), dim), indices.take(slice(k), dim)]
+
+
 def _median(x: Value, dim: int | None = None, keepdim: bool = False) -> list[Value]:
-    """The lower of the two middle entries."""
+    """The lower of the two middle entries, or the first NaN."""
     if dim is None:
         raise Unlowerable("takes the median of a whole tensor. Name the axis")
-    found = [y.take((x.shape[dim] - 1) // 2, dim) for y in _sort(x, dim)]
+    if not x.ndim:
+        return _sort(x)
+    middle = [y.take((x.shape[dim] - 1) // 2, dim) for y in _sort(x, dim)]
+    spoilt = is_nan(x).fold("max", [dim])
+    found = [where(spoilt, math.nan, middle[0]), where(spoilt, first_true(is_nan(x), dim), middle[1])]
     return found if keepdim else [y.squeeze(dim) for y in found]
 
 
@@ -134,5 +177,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "cumprod": _running(lambda a, b: a * b),
     "sort": _sort,
     "median": _median,
-    "topk": lambda x, k, dim=-1, largest=True, ordered=True: [y.take(slice(k), dim) for y in _sort(x, dim, largest)],
+    "topk": _topk,
 }
+
+ON_COMPLEX = {"sum", "mean", "linalg_vector_norm", "norm", "cumsum", "cumprod"}

@@ -15,7 +15,7 @@ from liegrad.groups.transforms import transforming
 from liegrad.solve.backends.cache import Refusal, Request, obstacle_to_kernel, programs, work_of
 from liegrad.solve.backends.slow_fields import note_eager_work, note_fused
 from liegrad.solve.engine import Field, Inputs, first_inputs
-from liegrad.solve.errors import fused_refusal, refusal
+from liegrad.solve.errors import FusedValueError, fused_refusal, refusal
 from liegrad.solve.form import FusedForm, GridForm, form_of
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options, SolverStats
@@ -58,6 +58,13 @@ class Choice:
         if self.options.backend == "fused":
             raise fused_refusal(f"the field cannot be lowered, since {refusal.reason}", refusal.error)
         self.reason, self._costly = f"The field does not run fused, since {refusal.reason}.", refusal.costly
+
+    def withdraw(self, reason: str) -> None:
+        """Give up the kernel for this solve, in which it has met a value that it refuses."""
+        if self.options.backend == "fused":
+            raise FusedValueError(reason) from None
+        self._request = None
+        self._decline(Refusal(reason))
 
     def by_form(self, args: Sequence[Any]) -> tuple[Problem, Sequence[Tensor]] | None:
         """A form is known to be pure and to treat samples alike. So it needs no recording, and serves every batch."""

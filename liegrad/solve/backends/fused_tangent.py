@@ -14,7 +14,7 @@ from liegrad.capture.modes import tracked
 from liegrad.fused.assembler import Assembler
 from liegrad.fused.machine import Machine
 from liegrad.fused.program import Memory, Program, Schedule, array_of
-from liegrad.lowering.errors import Unlowerable
+from liegrad.lowering.errors import RefusedValue, Unlowerable
 from liegrad.lowering.routine import Common, Lowering, Routine, lower
 from liegrad.solve.engine import Field, Inputs, Plan, first_inputs
 from liegrad.solve.step import RENORMALIZE_EVERY, Parts, linearize, step, tangent_step
@@ -42,7 +42,10 @@ def fused_variations(
         except Unlowerable:
             lowered[batch, moves] = None
     sweep = lowered[batch, moves]
-    return None if sweep is None else sweep.run(plan, numbers, inputs, directions)
+    try:
+        return None if sweep is None else sweep.run(plan, numbers, inputs, directions)
+    except RefusedValue:
+        return None
 
 
 class _Sweep:
