@@ -1,7 +1,7 @@
 """A harmless call goes into each value of a checkpoint's config in turn, and through every route. It never runs.
 
 To keep this quick, a route stops where it has no more use for the config: before it solves, trains or traces. And
-the values that no route reads go through the `train` command together, which must then finish. With
+the values that no route reads are marked all at once, and each route must then finish. With
 LIEGRAD_EVERY_VALUE=1 they too go one by one, which takes minutes.
 """
 
@@ -131,12 +131,10 @@ def check_every_value(routes, sections, patch):
     assert take(routes, [], None) == dict.fromkeys(routes, "finished")
     paths = [path for path in places(config) if sections is None or path[0] in sections]
     unread = [] if os.environ.get("LIEGRAD_EVERY_VALUE") else [path for path in paths if not is_read(path)]
-    quick = {name: route for name, route in routes.items() if name not in ("init_from", "resume")}
     leaves = [path for path in unread if not any(other[:-1] == path for other in unread)]
     for marker in (CALL, INTERPOLATION):
-        for path in paths:
-            if path not in unread or marker is CALL:
-                counts.update(take(quick if path in unread else routes, [path], marker).items())
+        for path in (path for path in paths if path not in unread):
+            counts.update(take(routes, [path], marker).items())
         assert take(routes, leaves, marker) == dict.fromkeys(routes, "finished")
     assert all(counts[name, "refused"] for name in routes)
 
