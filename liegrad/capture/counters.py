@@ -157,7 +157,7 @@ class Counters:
         if times <= 0 or self._second is None:
             return
         for change, addends in self._addends:
-            number = change.place.read().get(change.key)
+            number: Any = change.place.read().get(change.key)
             if all(type(x) is int for x in (number, *addends)):
                 number += times * sum(addends)
             else:  # each addition rounds

@@ -22,7 +22,7 @@ def declares(field: Any, name: str) -> bool:
 
 def why_undeclared(field: Any, name: str) -> str | None:
     """The reason why `declares` is false, if it is."""
-    kind = type(field)
+    kind: Any = type(field)
     attributes = getattr(field, "__dict__", ())
     if name not in attributes and name not in vars(kind):
         owner = next((cls for cls in kind.__mro__ if name in vars(cls)), None)
@@ -62,7 +62,7 @@ def _change_to_modules(field: nn.Module) -> str | None:
     hooks, tables = internals.direct(internals.hook_tables), internals.direct(internals.module_tables)
     for module in modules:
         if module is not None:
-            kind = type(module)
+            kind: Any = type(module)
             if any(hooks(module)):
                 return f"{kind.__name__} in the field has hooks, and the shortcut would not call them"
             if "forward" in vars(module) or not _is_original(kind, kind.forward):

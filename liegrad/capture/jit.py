@@ -58,7 +58,7 @@ def jit(field: Field) -> Field:
     if isinstance(field, _Promise | torch.jit.ScriptModule):  # TorchScript cannot be recorded
         return field
     if isinstance(field, nn.Module):
-        return cast(Field, _twin(field, _promising(type(field))))
+        return cast(Field, _twin(field, _promising(cast(type, type(field)))))
     return cast(Field, _Function(field))
 
 
@@ -179,7 +179,7 @@ def _plain_modes() -> bool:
 
 def _described(x: Any, tensors: list[Tensor], modules: list[nn.Module]) -> Hashable:
     """A key for arguments, whose tensors and modules are added to the lists. None if only a call can read them."""
-    kind = type(x)
+    kind: type = type(x)
     if isinstance(x, Tensor):
         tensors.append(x)
         return Tensor, next(i for i, y in enumerate(tensors) if y is x)

@@ -77,7 +77,9 @@ class Trail:
             raise
 
     def _retreat(self, engine: Engine, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Tensor:
-        stop, expected, astray = self._count, None, None
+        stop = self._count
+        expected: Any = None
+        astray: Tensor | None = None
         while stop:
             if not self._stack:
                 row = self._anchor_before(stop)

@@ -146,8 +146,8 @@ class ProgramCache:
             refused = isinstance(relative.outcome, Refusal)
             if any(x.has(batch, sizes) for x in relative.scalings) and not (refused and at_once):
                 return self._keep(key, relative)
-        pairs = [(x, Scaling.through(x.batch, x.sizes, batch, sizes)) for x in relatives]
-        pairs = [(x, scaling) for x, scaling in pairs if scaling is not None]
+        scaled = [(x, Scaling.through(x.batch, x.sizes, batch, sizes)) for x in relatives]
+        pairs = [(x, scaling) for x, scaling in scaled if scaling is not None]
         second_size = len(pairs) == 1 and not isinstance(pairs[0][0].outcome, Refusal)
         if not (at_once or second_size or self._work.get(sizes.family, 0) + work >= _WORTH_LOWERING):
             return _TOO_EARLY
