@@ -99,8 +99,8 @@ class Assembler:
     def _hand_in(self) -> None:
         size, sums = self.layout.machine.size, self.layout.sums.values()
         self.layout.pairs("flush", [(row, at + i * size) for rows, at in sums for i, row in enumerate(rows)])
-        for name, operands in self.layout.queues.values():
-            self.layout.emit(name, *operands, 1)
+        for kind, operands in self.layout.queues.values():
+            self.layout.emit_compiled(kind, *operands, 1)
         self.layout.emit("spill")
 
     @contextmanager
@@ -139,8 +139,6 @@ class Assembler:
         cleared = [row for rows in (*layout.variables.values(), *layout.contexts.values()) for row in rows]
         with layout.each_site():
             layout.pairs("put", [(zero, row) for row in cleared])
-        for row, register in layout.splats.items():
-            layout.emit("splat", register, row)
         for name, rows in layout.variables.items():
             if isinstance(name, int):
                 self._transfer("load", rows, ("context", name), 0, 0, False)

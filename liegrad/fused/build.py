@@ -1,14 +1,19 @@
-"""Compile a kernel with LLVM. That takes a fraction of a second and no C compiler, so nothing is kept on disk."""
+"""Compile with LLVM: the interpreter, and each longer instruction when a program first has it.
+
+The first takes a fraction of a second and the others milliseconds, with no C compiler. So nothing is kept on disk.
+"""
 
 import ctypes
 import os
 import sys
 import threading
+from collections.abc import Callable, Hashable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
-from llvmlite import binding
+from llvmlite import binding, ir
 
-from liegrad.fused.interpreter import ENTRIES, module_for
+from liegrad.fused.interpreter import ENTRIES, module_for, module_of
 from liegrad.fused.machine import Machine, processor
 
 _C11_CLOCK = ctypes.cdll.ucrtbase._timespec64_get if sys.platform == "win32" else ctypes.CDLL(None).timespec_get
@@ -26,6 +31,13 @@ class Kernel(NamedTuple):
     owner: Any  # of the machine code
 
 
+class Instruction(NamedTuple):
+    """A function that the interpreter calls. Its machine code lasts as long as its owner."""
+
+    address: int
+    owner: Any
+
+
 _kernels: dict[Machine, Kernel] = {}
 _building = [threading.Lock()]
 if hasattr(os, "register_at_fork"):
@@ -37,15 +49,32 @@ def kernel(machine: Machine) -> Kernel:
     if machine not in _kernels:
         with _building[0]:
             if machine not in _kernels:
-                _kernels[machine] = _build(machine)
+                engine = compiled(module_for(machine))
+                addresses = {name: engine.get_function_address(name) for name in ENTRIES}
+                call, pack, collect = (
+                    ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * n)(addresses[name]) for name, n in ENTRIES.items()
+                )
+                _kernels[machine] = Kernel(call, pack, collect, addresses["run"], engine)
     return _kernels[machine]
 
 
-def _build(machine: Machine) -> Kernel:
+@lru_cache(maxsize=256)
+def instruction(machine: Machine, write: Callable[..., Any], *details: Hashable) -> Instruction:
+    """The instruction that `write(tile, at, *details)` gives. All programs that have it share it."""
+    with _building[0]:
+        engine = compiled(module_of(machine, write, details))
+        return Instruction(engine.get_function_address("instruction"), engine)
+
+
+def target_machine() -> binding.TargetMachine:
+    """What LLVM compiles for."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    target = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(*processor(), jit=True)
-    source = module_for(machine)
+    return binding.Target.from_triple(binding.get_process_triple()).create_target_machine(*processor(), jit=True)
+
+
+def prepared(source: ir.Module, target: binding.TargetMachine) -> binding.ModuleRef:
+    """A module as LLVM's code generator takes it."""
     source.triple, source.data_layout = target.triple, str(target.target_data)
     module = binding.parse_assembly(str(source))
     module.verify()
@@ -53,10 +82,12 @@ def _build(machine: Machine) -> Kernel:
     passes.add_sroa_pass()
     passes.add_simplify_cfg_pass()
     passes.run(module, binding.create_pass_builder(target, binding.create_pipeline_tuning_options()))
-    engine = binding.create_mcjit_compiler(module, target)
+    return module
+
+
+def compiled(source: ir.Module) -> binding.ExecutionEngine:
+    """The machine code of a module."""
+    target = target_machine()
+    engine = binding.create_mcjit_compiler(prepared(source, target), target)
     engine.finalize_object()
-    addresses = {name: engine.get_function_address(name) for name in ENTRIES}
-    call, pack, collect = (
-        ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * n)(addresses[name]) for name, n in ENTRIES.items()
-    )
-    return Kernel(call, pack, collect, addresses["run"], engine)
+    return engine

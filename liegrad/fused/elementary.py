@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+from numpy.polynomial.polynomial import polyfit
 
 from liegrad.fused.lanes import Lanes
 
@@ -150,9 +151,22 @@ def _atan2(y: Lanes, x: Lanes) -> Lanes:
     return angle.replace(x.like(1).apply("copysign", x).compare("<", 0), pi - angle).apply("copysign", y)
 
 
+def _single_erf(x: Lanes) -> Lanes:
+    """1 − exp(|x| P(|x|)). P is fitted with the weight that makes the relative error of the result even."""
+    nodes = 2 + 2 * chebyshev.chebpts1(200)
+    rest = np.array([math.erfc(a) for a in nodes])
+    fit = polyfit(nodes, np.log(rest) / nodes, 7, w=rest * nodes / (1 - rest))
+    a = x.apply("fabs")
+    a = a.replace(a.compare(">", 4), 4)
+    s, p = _exponential(Lanes(x.builder, (a * _polynomial(a, fit.tolist())).value), 1, saturating=True)
+    return (s * p + (s - 1)).apply("copysign", x)
+
+
 def _erf(x: Lanes) -> Lanes:
     """A polynomial up to 1, and beyond it 1 − exp(−x²) times one in 1 / (1 + |x|)."""
-    top, degrees = (6.0, (12, 18)) if x.double else (4.0, (6, 6))
+    if not x.double:
+        return _single_erf(x)
+    top, degrees = 6.0, (12, 18)
     a = x.apply("fabs").clamp(0, top)
     square = a * a
     near = a * _interpolant(lambda s: math.erf(s**0.5) / s**0.5, square, 0, 1, degrees[0])

@@ -13,14 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from liegrad.fused.errors import StorageError
 from liegrad.fused.machine import Machine
 from liegrad.fused.schedule import Schedule, Use
 
 _LINE = 64  # bytes of a cache line
-
-
-class StorageError(RuntimeError):
-    """A tensor does not hold the numbers that the kernel would read, or cannot take those that it would write."""
 
 
 class Buffer:
@@ -33,7 +30,8 @@ class Buffer:
     __slots__ = ("_bytes", "address", "nbytes")
 
     def __init__(self, nbytes: int, zero: bool = False) -> None:
-        self._bytes: Any = (np.zeros if zero else np.empty)(nbytes + _LINE, np.uint8)
+        self._bytes: Any
+        self._bytes = (np.zeros if zero else np.empty)(nbytes + _LINE, np.uint8)
         self.address, self.nbytes = (addressof(c_char.from_buffer(self._bytes)) + _LINE - 1) & -_LINE, nbytes
 
     def numbers(self, size: int) -> np.ndarray:

@@ -7,16 +7,19 @@ A thread works in a *slot*: a workspace, and a few words that say where in the c
 can return at a `poll` instruction, and any thread of the next call can go on from there with the same numbers.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 from llvmlite import ir
 
 from liegrad.fused import products
 from liegrad.fused.elementary import FORMULAS
 from liegrad.fused.lanes import BYTE, HALF, WORD, Cell, Int, Lanes, counting
-from liegrad.fused.machine import Job, Machine, Slot, numbers
+from liegrad.fused.machine import INSTRUCTIONS, PLAIN, Job, Machine, Slot
 from liegrad.lowering.operations import ARITIES
+
+_CACHE_LINE = 64
 
 ENTRIES = {"run": 1, "pack": 6, "collect": 5}
 """The functions of a kernel, and how many words each takes."""
@@ -35,6 +38,15 @@ def module_for(machine: Machine) -> ir.Module:
         builder = _function(module, name, ENTRIES[name])
         emit(machine, *(Int(builder, x) for x in builder.function.args))
         builder.ret_void()
+    return module
+
+
+def module_of(machine: Machine, write: Callable[..., Int], details: Sequence[Any]) -> ir.Module:
+    """A module with one function, which the instruction "compiled" can call."""
+    module = ir.Module("liegrad")
+    builder = _function(module, "instruction", 4, WORD)
+    at, *memory = (Int(builder, x) for x in builder.function.args)
+    builder.ret(write(products.Tile(machine, *memory), at, *details).value)
     return module
 
 
@@ -124,8 +136,8 @@ def _collect(machine: Machine, target: Int, places: Int, count: Int, totals: Int
         (Lanes.load(place, real, 1) + Lanes(builder, builder.fptrunc(term.value, ir.VectorType(real, 1)))).store(place)
 
 
-def _function(module: ir.Module, name: str, arguments: int) -> ir.IRBuilder:
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [WORD] * arguments), name)
+def _function(module: ir.Module, name: str, arguments: int, result: Any = None) -> ir.IRBuilder:
+    function = ir.Function(module, ir.FunctionType(result or ir.VoidType(), [WORD] * arguments), name)
     function.attributes.add("nounwind")
     builder = ir.IRBuilder(function.append_basic_block())
     body = builder.append_basic_block()
@@ -159,12 +171,12 @@ class _Interpreter(products.Tile):
         builder.position_at_end(fetch)
         at = counter.get()
         switch = builder.switch(at.half().value, end)
-        for name, number in numbers(self.machine).items():
+        for number, name in enumerate(INSTRUCTIONS):
             if name != "end":
                 block = builder.append_basic_block()
                 switch.add_case(WORD(number), block)
                 builder.position_at_end(block)
-                counter.set(self._instruction(*name.split())(at + 4))
+                counter.set(self._instruction(name)(at + 4))
                 builder.branch(fetch)
         builder.position_at_end(end)
         self._leave(self.start)
@@ -175,16 +187,18 @@ class _Interpreter(products.Tile):
             self.slot.set_word(cell.get(), word)
         self.builder.ret_void()
 
-    def _instruction(self, name: str, *details: str) -> Callable[[Int], Int]:
-        if name in ARITIES:
+    def _instruction(self, name: str) -> Callable[[Int], Int]:
+        if name in PLAIN:
             return partial(self._elementwise, name)
-        if name == "run":
-            return partial(self._run, details[0])
         if name in ("sum", "dot"):
             return lambda at: products.contract(self, at, 1 if name == "sum" else 2)
-        if name in ("dense", "outer", "transpose", "stash", "drain", "square", "block"):
-            return lambda at: getattr(products, name)(self, at, *map(int, details))
         return getattr(self, f"_{name}")
+
+    def _compiled(self, at: Int) -> Int:
+        """The address of a function from `module_of`, in two words; that function's own operands."""
+        address = Int(self.builder, self.builder.load(at.pointer(WORD), align=4))
+        arguments = [x.value for x in (at + 8, self.workspace, self.packed, self.totals)]
+        return Int(self.builder, self.builder.call(address.pointer(ir.FunctionType(WORD, [WORD] * 4)), arguments))
 
     def _elementwise(self, name: str, at: Int) -> Int:
         """n; for each of n results its row and those of its arguments."""
@@ -194,19 +208,6 @@ class _Interpreter(products.Tile):
             arguments = [self.row(self.address(rows, 1 + i)) for i in range(ARITIES[name])]
             FORMULAS[name](*arguments).store(self.address(rows))
         return end
-
-    def _run(self, name: str, at: Int) -> Int:
-        """At width 1: bytes, the first result; for each argument its first row, and 1 to go on or 0 to repeat."""
-        target = self.address(at, 1)
-        sources = [(self.address(at, 2 + 2 * i), at.half(3 + 2 * i)) for i in range(ARITIES[name])]
-        with counting(self.start, at.half(), self.machine.vector * self.machine.size) as offset:
-            FORMULAS[name](*(self.register(first + offset * step) for first, step in sources)).store(target + offset)
-        return at + 8 * (1 + len(sources))
-
-    def _splat(self, at: Int) -> Int:
-        """At width 1: target, source. One row, repeated over a register."""
-        self.broadcast(self.address(at, 1), self.machine.vector).store(self.address(at))
-        return at + 8
 
     def _jump_if(self, condition: ir.Value, at: Int, operands: int) -> Int:
         target = self.code + at.half(operands - 1) * 4
@@ -315,13 +316,41 @@ class _Interpreter(products.Tile):
         address = array.word(0) + self._scheduled(at.half(1)) * array.word(1) + self.first * sample + at.half(2) * entry
         return address + site * array.word(2) * lanes, sample, entry, rows, rows + at.half(4) * self.machine.row
 
+    def _to_next_line(self, at: Int) -> Int:
+        """The bytes from an array's numbers for this line to those that the next line is likely to take."""
+        step = (self.job + (at.half(0) * 4 + Job.ARRAYS) * 8).word(1)
+        backward = self.job.word(Job.SCHEDULE_BYTES).compare("<", 0)
+        return Int(self.builder, self.builder.select(backward, (step * -1).value, step.value))
+
     def _each_number(self, at: Int, move: Callable[[Int, Int], None]) -> None:
+        """`move(outside, inside)` for the addresses of each number in the array and in the rows."""
         address, sample, entry, rows, end = self._array(at)
-        with counting(self.start, self.samples) as lane:
-            outside, offset = Cell(address + lane * sample), lane * self.machine.size
-            with counting(rows + offset, end + offset, self.machine.row) as inside:
-                move(outside.get(), inside)
-                outside.set(outside.get() + entry)
+        machine, first = self.machine, Cell(address)
+
+        def each_row(lanes: Callable[[Int, Int], None]) -> None:
+            with counting(rows, end, machine.row) as row:
+                lanes(first.get(), row)
+                first.set(first.get() + entry)
+
+        def some_lanes(outside: Int, row: Int) -> None:
+            with counting(self.start, self.samples) as lane:
+                move(outside + lane * sample, row + lane * machine.size)
+
+        def all_lanes(outside: Int, row: Int) -> None:
+            for lane in range(machine.width):
+                move(outside, row + lane * machine.size)
+                outside += sample
+
+        if machine.width == 1:
+            return each_row(all_lanes)
+        with self.builder.if_else(self.samples.compare("<", machine.width)) as (short, full):
+            with short:
+                each_row(some_lanes)
+            with full:
+                ahead = address + self._to_next_line(at)  # too far for the processor to guess
+                with counting(ahead, ahead + (end - rows) + _CACHE_LINE, _CACHE_LINE) as line:
+                    line.prefetch()
+                each_row(all_lanes)
 
     def _load(self, at: Int) -> Int:
         """As `_array`, then 1 if the lanes beyond the batch are to be zero, or 0 if they repeat the first sample."""
@@ -346,19 +375,22 @@ class _Interpreter(products.Tile):
                 self._each_number(at, lambda outside, inside: self.broadcast(inside, 1).store(outside))
         return at + 24
 
+    def _each_taped_row(self, at: Int, move: Callable[[Int, Int], None]) -> Int:
+        address, _, _, rows, end = self._array(at, self.machine.width)
+        ahead = address + self._to_next_line(at)
+        with counting(self.start, end - rows, self.machine.row) as offset:
+            for line in range(0, self.machine.row if self.machine.width > 1 else 0, _CACHE_LINE):
+                (ahead + offset + line).prefetch()
+            move(address + offset, rows + offset)
+        return at + 20
+
     def _save(self, at: Int) -> Int:
         """As `_array`, for a tape, which holds whole rows."""
-        address, _, _, rows, end = self._array(at, self.machine.width)
-        with counting(self.start, end - rows, self.machine.row) as offset:
-            self.row(rows + offset).store(address + offset)
-        return at + 20
+        return self._each_taped_row(at, lambda outside, inside: self.row(inside).store(outside))
 
     def _restore(self, at: Int) -> Int:
         """The inverse of `_save`."""
-        address, _, _, rows, end = self._array(at, self.machine.width)
-        with counting(self.start, end - rows, self.machine.row) as offset:
-            self.row(address + offset).store(rows + offset)
-        return at + 20
+        return self._each_taped_row(at, lambda outside, inside: self.row(outside).store(inside))
 
     def _pairs(self, at: Int, action: Callable[[Int, Int], None]) -> Int:
         end = at + 4 + at.half() * 8

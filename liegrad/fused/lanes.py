@@ -4,7 +4,7 @@ Vectorisation is by construction, and the compiler gets no liberty with IEEE ari
 the fused multiply-adds are placed here.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -53,6 +53,12 @@ class Int:
     def half(self, index: "Int | int" = 0) -> "Int":
         """The same for 32-bit integers."""
         return Int(self.builder, self.builder.sext(self.builder.load((self + index * 4).pointer(HALF)), WORD))
+
+    def prefetch(self) -> None:
+        """Start to bring the memory at this address into the cache. Any address will do."""
+        kind = ir.FunctionType(ir.VoidType(), [BYTE.as_pointer(), HALF, HALF, HALF])
+        function = self.builder.module.declare_intrinsic("llvm.prefetch", [BYTE.as_pointer()], kind)
+        self.builder.call(function, [self.pointer(BYTE), HALF(0), HALF(3), HALF(1)])
 
     def take_ticket(self) -> "Int":
         """The word at this address, which is raised by one atomically."""
@@ -111,6 +117,19 @@ class Lanes:
         """These lanes of the two vectors, one after the other."""
         order = ir.VectorType(HALF, len(lanes))(lanes)
         return Lanes(self.builder, self.builder.shuffle_vector(self.value, other.value, order))
+
+    @staticmethod
+    def joined(parts: Sequence["Lanes"]) -> "Lanes":
+        """Vectors of one length, one after another. Their number is a power of two."""
+        if len(parts) == 1:
+            return parts[0]
+        low, high = Lanes.joined(parts[: len(parts) // 2]), Lanes.joined(parts[len(parts) // 2 :])
+        return low.shuffled(high, [*range(2 * low.value.type.count)])
+
+    def split(self, parts: int) -> list["Lanes"]:
+        """The inverse of `joined`."""
+        count = self.value.type.count // parts
+        return [self.shuffled(self, [*range(i * count, (i + 1) * count)]) for i in range(parts)]
 
     def total(self) -> "Lanes":
         """The sum of the lanes, as one lane."""

@@ -1,12 +1,14 @@
 """The code of a program as it is written, and where its numbers live: in rows, packed weights and totals."""
 
+import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from liegrad.fused.machine import Machine, numbers
+from liegrad.fused.build import Instruction, instruction
+from liegrad.fused.machine import INSTRUCTIONS, Machine
 from liegrad.lowering.routine import Lowering
 from liegrad.lowering.totals import NOWHERE
 
@@ -35,20 +37,26 @@ class Layout:
         self.inner_temporary: list[int] = []  # of subroutines, which call no others
         self.variables: dict[Any, range] = {}
         self.fills: dict[int, int] = {}  # by place, the row that holds it for every sample
-        self.splats: dict[int, int] = {}
+        self.compiled: dict[tuple[Any, ...], Instruction] = {}
+        self.chains: set[Any] = set()  # the formulas of several operations among those
         self.sums: dict[bytes, tuple[range, int]] = {}
-        self.queues: dict[Any, tuple[str, tuple[int, ...]]] = {}  # at width 1, how each product's is drained
+        self.queues: dict[Any, tuple[Any, tuple[int, ...]]] = {}  # at width 1, how each product's is drained
         self.contexts: dict[int, range] = {}
         self.reasons: dict[str, int] = {}  # the number of each check's reason, from 1
         self.neighbours = {x: i for i, x in enumerate([(), *sorted(lowering.offsets)] if lowering.offsets else ())}
         self.top = self.bottom = self.cost = self.columns = 0
-        self._fixed: set[int] = set()
         self._scratch = range(0)
         self._offsets: dict[tuple[int, bytes], int] = {}
 
     def emit(self, name: str, *operands: int) -> None:
-        self.code += [numbers(self.machine)[name], *operands]
+        self.code += [INSTRUCTIONS.index(name), *operands]
         self.cost += 10 + len(operands) // 2
+
+    def emit_compiled(self, kind: tuple[Any, ...], *operands: int) -> None:
+        """An instruction that the interpreter calls. `kind` is the function that writes it, then its details."""
+        if kind not in self.compiled:
+            self.compiled[kind] = instruction(self.machine, *kind)
+        self.emit("compiled", *struct.unpack("2i", struct.pack("Q", self.compiled[kind].address)), *operands)
 
     def jump(self, name: str, *operands: int) -> None:
         """An instruction whose last operand is a place in the code."""
@@ -128,19 +136,7 @@ class Layout:
         new = [place for place in dict.fromkeys(places) if place not in self.fills]
         rows = self.allocate(len(new), padded=len(new) > 1)
         self.fills.update(zip(new, rows, strict=True))
-        self._fixed.update(rows)
         return [self.fills[place] for place in places]
-
-    def splat(self, row: int) -> int:
-        """At width 1, a register that repeats a row. For a number that never changes, it is made once."""
-        if row in self.splats:
-            return self.splats[row]
-        register = self.allocate(self.machine.vector, padded=True)[0]
-        if row in self._fixed:
-            self.splats[row] = register
-        else:
-            self.emit("splat", register, row)
-        return register
 
     def _append(self, parts: list[np.ndarray], places: np.ndarray, filler: int) -> int:
         key = id(parts), places.tobytes()

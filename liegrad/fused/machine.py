@@ -16,8 +16,6 @@ from typing import NamedTuple
 
 from llvmlite import binding
 
-from liegrad.lowering.operations import ARITIES
-
 BLOCK_SIDES = (3, 2)
 """Of the squares of a matrix product that are summed at once."""
 
@@ -95,35 +93,33 @@ class Machine(NamedTuple):
         return self.size * self.width
 
     @property
-    def panels(self) -> tuple[int, ...]:
+    def tallest_panel(self) -> int:
         """How many outputs of a dense layer can be summed at once: rows, or at width 1 registers of them."""
-        return (8, 6, 4, 3, 2, 1)[0 if self.registers == 32 or self.width <= self.vector else 1 :]
+        return 8 if self.registers == 32 or self.width <= self.vector else 6
 
     def chains(self, height: int) -> int:
         """How many sums each output of such a panel is split into, so that no addition waits for the one before."""
-        return 1 if self.width > self.vector else 4 if height <= 2 else 2 if height <= 4 else 1
+        sums = height * max(1, self.width // self.vector)
+        return 4 if sums <= 2 else 2 if sums <= 4 else 1
 
     @property
-    def blocks(self) -> tuple[tuple[int, int], ...]:
-        """The rows and registers of the blocks in which outer products are summed."""
-        return ((4, 4), (8, 2), (8, 1)) if self.registers == 32 else ((4, 2), (8, 1))
+    def tallest_blocks(self) -> dict[int, int]:
+        """The most rows of a block in which outer products are summed, by how many registers it is broad."""
+        return {1: 8, 2: 8, 4: 4} if self.registers == 32 else {1: 8, 2: 6, 3: 4}
 
 
-@cache
-def numbers(machine: Machine) -> dict[str, int]:
-    """The number of each instruction."""
-    names = [
-        *("end", "next", "unless", "while", "seldom", "poll", "alarm", "refuse", "jump", "call", "return"),
-        *("load", "store", "save", "restore", "fill", "flush", "spill"),
-        *("onward", "fetch", "put", "gather"),
-        *("sum", "dot", "square", "stash" if machine.width == 1 else "transpose"),
-        *ARITIES,
-        *(f"block {side}" for side in BLOCK_SIDES),
-        *(f"dense {height}" for height in machine.panels),
-        *(f"{'drain' if machine.width == 1 else 'outer'} {rows} {registers}" for rows, registers in machine.blocks),
-        *(["splat", *(f"run {name}" for name in ARITIES)] if machine.width == 1 else ()),
-    ]
-    return {name: number for number, name in enumerate(names)}
+PLAIN = ("copy", "neg", "abs", "add", "sub", "mul", "div", "sqrt", "max", "min", "lt", "le", "eq", "ne", "where")
+PLAIN += ("mul_add", "mul_sub", "sub_mul", "pull_tanh")  # type: ignore[assignment]
+"""The elementwise operations that are short enough for the interpreter itself to have them."""
+
+INSTRUCTIONS = (
+    *("end", "next", "unless", "while", "seldom", "poll", "alarm", "refuse", "jump", "call", "return"),
+    *("load", "store", "save", "restore", "fill", "flush", "spill"),
+    *("onward", "fetch", "put", "gather"),
+    *("sum", "dot", "compiled"),
+    *PLAIN,
+)
+"""Those of the interpreter, by their numbers. "compiled" calls any other, which is compiled when it is first needed."""
 
 
 class Job(IntEnum):

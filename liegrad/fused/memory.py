@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from liegrad.fused import gate
-from liegrad.fused.gate import Array, Buffer, StorageError, array_of
+from liegrad.fused.errors import StorageError
+from liegrad.fused.gate import Array, Buffer, array_of
 from liegrad.lowering.routine import Lowering
 
 

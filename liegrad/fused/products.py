@@ -76,44 +76,50 @@ def dense(tile: Tile, at: Int, height: int) -> Int:
 
 
 def transpose(tile: Tile, at: Int) -> Int:
-    """n, target; n registers' worth of rows. The target gets, for each register of rows, each sample's numbers."""
-    machine, count = tile.machine, tile.machine.vector
+    """n, target; n registers' worth of rows. The target gets, for each register of rows, each sample's numbers.
+
+    Moving numbers between the 16-byte pieces of a register is slow, so each piece is loaded straight into its place.
+    """
+    machine, count, side = tile.machine, tile.machine.vector, 16 // tile.machine.size
     target, rows, length = Cell(tile.address(at, 1)), at + 8, count * machine.size
     end = rows + at.half(0) * (4 * count)
-    with counting(rows, end, 4 * count) as operands, counting(tile.start, machine.row, length) as lanes:
-        square = [tile.register(tile.address(operands, i) + lanes) for i in range(count)]
-        distance = 1
-        while distance < count:  # exchange the off-diagonal blocks of each size in turn
-            low = [j + count - distance if j & distance else j for j in range(count)]
-            high = [j + count if j & distance else j + distance for j in range(count)]
-            for i in (i for i in range(count) if not i & distance):
-                a, b = square[i], square[i + distance]
-                square[i], square[i + distance] = a.shuffled(b, low), a.shuffled(b, high)
-            distance *= 2
-        for i, column in enumerate(square):
-            column.store(target.get() + i * length)
-        target.set(target.get() + count * length)
+    low, high = (
+        [j // side * side + j % side // 2 + j % 2 * count + half for j in range(count)] for half in (0, side // 2)
+    )
+    with counting(rows, end, 4 * count) as operands:
+        sources = [tile.address(operands, i) for i in range(count)]
+        with counting(tile.start, machine.row, 16) as lanes:
+            pieces = [Lanes.load(source + lanes, tile.real, side) for source in sources]
+            square = [Lanes.joined(pieces[i::side]) for i in range(side)]
+            for _ in range(side.bit_length() - 1):  # interleave the first half of the registers with the second
+                pairs = zip(square[: side // 2], square[side // 2 :], strict=True)
+                square = [a.shuffled(b, order) for a, b in pairs for order in (low, high)]
+            for i, column in enumerate(square):
+                column.store(target.get() + i * length)
+            target.set(target.get() + side * length)
     return end
 
 
 def _add_products(
-    tile: Tile, at: Int, height: int, breadth: int, samples: Int | int, a: Callable[..., Any], b: Callable[..., Int]
+    tile: Tile, at: Int, height: int, breadth: int, samples: Int | int, a: Callable[..., Any], b: Callable[..., Any]
 ) -> None:
-    """m, n, totals. Adds Σ a bᵀ in blocks. The addresses are `a(row)(sample)` and `b(register, sample)`."""
+    """m, n, totals. Adds Σ a bᵀ in blocks. The addresses are `a(row)(sample)` and `b(block)(sample, register)`."""
     machine, length = tile.machine, tile.machine.vector * tile.machine.size
-    totals = Cell(tile.totals + at.half(2))
+    totals, unrolled = Cell(tile.totals + at.half(2)), 2 if isinstance(samples, int) else 1
     with counting(tile.start, at.half(1), breadth) as column, counting(tile.start, at.half(0), height) as row:
-        rows = [a(row + i) for i in range(height)]
+        rows, columns = [a(row + i) for i in range(height)], b(column)
         places = [totals.get() + i * length for i in range(height * breadth)]
         sums = [Cell(tile.register(place)) for place in places]
-        with counting(tile.start, samples) as sample:
-            across = [tile.register(b(column + j, sample)) for j in range(breadth)]
-            for i, address in enumerate(rows):
-                entry = tile.broadcast(address(sample), machine.vector)
-                for total, register in zip(sums[i * breadth :], across, strict=False):
-                    total.set(total.get() + entry * register)
+        with counting(tile.start, samples, unrolled) as first:
+            for sample in (first + i for i in range(unrolled)):
+                across = [tile.register(columns(sample, j)) for j in range(breadth)]
+                for i, address in enumerate(rows):
+                    entry = tile.broadcast(address(sample), machine.vector)
+                    for total, register in zip(sums[i * breadth :], across, strict=False):
+                        total.set(total.get() + entry * register)
         for place, total in zip(places, sums, strict=True):
             total.get().store(place)
+            (place + height * breadth * length).prefetch()
         totals.set(totals.get() + height * breadth * length)
 
 
@@ -125,9 +131,11 @@ def outer(tile: Tile, at: Int, height: int, breadth: int) -> Int:
         row = tile.address(at + 16, i)
         return lambda sample: row + sample * machine.size
 
-    _add_products(
-        tile, at, height, breadth, machine.width, a, lambda j, sample: first + (j * machine.width + sample) * length
-    )
+    def b(column: Int) -> Any:
+        start = first + column * (machine.width * length)
+        return lambda sample, j: start + sample * length + j * machine.width * length
+
+    _add_products(tile, at, height, breadth, machine.width, a, b)
     return at + 16 + at.half(0) * 4
 
 
@@ -154,9 +162,12 @@ def drain(tile: Tile, at: Int, height: int, breadth: int) -> Int:
     def a(i: Int) -> Any:
         return lambda turn: first + turn * entry + i * tile.machine.size
 
+    def b(column: Int) -> Any:
+        start = first + at.half(5) + column * length
+        return lambda turn, j: start + turn * entry + j * length
+
     with tile.builder.if_then(waiting.compare(">=", at.half(6))):
-        b = first + at.half(5)
-        _add_products(tile, at, height, breadth, waiting, a, lambda j, turn: b + turn * entry + j * length)
+        _add_products(tile, at, height, breadth, waiting, a, b)
         queue.set_word(tile.start)
     return at + 28
 

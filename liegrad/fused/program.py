@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from liegrad.fused.build import CLOCK, kernel
-from liegrad.fused.gate import Access, Array, Buffer, Gate, StorageError, array_of
+from liegrad.fused.errors import StorageError
+from liegrad.fused.gate import Access, Array, Buffer, Gate, array_of
 from liegrad.fused.layout import Layout
 from liegrad.fused.machine import Job, Slot
 from liegrad.fused.memory import Memory
@@ -24,7 +25,7 @@ _SHARES = 16  # of the tiles, each with totals of its own; up to so many threads
 _WORTH_A_THREAD = 40_000  # cycles
 _MOST_KEPT = 2**24  # bytes in the workspace of a grid, which grows with its sites
 _PAUSE_AFTER = 100_000_000  # nanoseconds in the kernel, after which Python gets to handle its signals
-_BETWEEN_LOOKS = 2**17  # estimated cycles between two looks at the clock
+_BETWEEN_LOOKS = 2**20  # estimated cycles between two looks at the clock
 
 _IDLE_SLOT = [0] * len(Slot)
 
@@ -50,6 +51,7 @@ class Program:
         if machine.size != lowering.dtype.itemsize:
             raise StorageError(f"A kernel for numbers of {machine.size} bytes cannot compute in {lowering.dtype}.")
         self.gate = Gate(machine, lowering.dtype, accesses, layout.columns)
+        self._instructions = [*layout.compiled.values()]  # the code holds their addresses
         self.arrays = [x.name for x in accesses]
         self._contexts = [name for name in self.arrays if not isinstance(name, str)]
         self.cost = max(1, cost) * max(1, machine.width // machine.vector)

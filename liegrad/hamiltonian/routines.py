@@ -157,7 +157,7 @@ class Routines:
     @property
     def nbytes(self) -> int:
         """An estimate of the memory that it holds. That grows when a program is first assembled or run."""
-        return sum(x.nbytes for x in (*self.routines.values(), *self._programs.values()))
+        return sum(x.nbytes for x in self.routines.values()) + sum(x.nbytes for x in [*self._programs.values()])
 
     def __str__(self) -> str:
         return "\n\n".join(f"{name}:\n{routine}" for name, routine in self.routines.items())

@@ -136,7 +136,8 @@ class Graph:
         return numbers
 
     def close(self, live: set[int]) -> None:
-        """Let go of the other nodes, and of what only the making of nodes needs."""
+        """Let go of the other nodes, and of what only the making of nodes needs. A back end may still use `ONE`."""
+        live = live | {ONE}
         self.nodes = [node if number in live else self.nodes[ZERO] for number, node in enumerate(self.nodes)]
         self._numbers, self._values, self._joint, self.totals, self.requirements = {}, {}, {}, [], []
         self.relaxed_rounds = set()

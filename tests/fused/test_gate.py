@@ -8,7 +8,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from liegrad import SO3, SU, MLPField, Product, Rn, hamiltonian_flow, odeint
 from liegrad.fused.assembler import Assembler
-from liegrad.fused.gate import ZEROS, StorageError, Tape, array_of
+from liegrad.fused.errors import StorageError
+from liegrad.fused.gate import ZEROS, Tape, array_of
 from liegrad.fused.machine import Machine
 from liegrad.fused.memory import Memory
 from liegrad.fused.schedule import Schedule
@@ -231,9 +232,11 @@ def test_cotangents_of_other_kinds_are_read_or_refused(solve):
     torch.testing.assert_close(gradient(w), expected, rtol=0, atol=0)
 
 
-def test_a_weight_whose_storage_was_freed_is_an_error():
+@pytest.mark.parametrize("lowered", [False, True])
+def test_a_weight_whose_storage_was_freed_is_an_error(lowered):
     field = MLPField(Rn(3), (8,))
-    odeint(field, torch.zeros(5, 3), [0.0, 1.0], Rn(3))
+    if lowered:
+        odeint(field, torch.zeros(5, 3), [0.0, 1.0], Rn(3))
     next(field.parameters()).untyped_storage().resize_(0)
     with pytest.raises(StorageError, match="freed or resized"):
         odeint(field, torch.zeros(5, 3), [0.0, 1.0], Rn(3))

@@ -23,6 +23,7 @@ from torch.overrides import TorchFunctionMode
 from liegrad import internals
 from liegrad.capture.log import Log
 from liegrad.capture.sizes import Scaling, Sizes
+from liegrad.fused.errors import StorageError
 from liegrad.lowering.errors import TooLarge, Unlowerable
 
 _WORTH_LOWERING = 300  # evaluations of a small batch
@@ -173,6 +174,8 @@ class ProgramCache:
 def _built(build: Callable[[], Any]) -> Any:
     try:
         return internals.in_plain_mode(build)
+    except StorageError:  # the eager back end would read the same freed memory
+        raise
     except Unlowerable as error:
         return Refusal(f"it {error}", not isinstance(error, TooLarge))
     except Exception as error:

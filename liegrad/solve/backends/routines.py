@@ -73,7 +73,7 @@ class Routines:
     def nbytes(self) -> int:
         """An estimate of the memory that it holds. That grows when a program is first assembled or run."""
         programs = [x for each in [*self._programs.values()] for x in [*vars(each).values()] if isinstance(x, Program)]
-        return sum(x.nbytes for x in (*self.routines.values(), *programs))
+        return sum(x.nbytes for x in self.routines.values()) + sum(x.nbytes for x in programs)
 
     def __str__(self) -> str:
         return "\n\n".join(f"{name}:\n{routine}" for name, routine in (self._called | self.routines).items())
