@@ -107,12 +107,17 @@ class Tracer:
                 return self._constant(operator.name, func(*args, **kwargs), given)
             if operator.is_view:
                 return self._view(operator.name, func, args, kwargs)
+            if not (operator.in_place or operator.outs or all(x.numel() for x in given)):
+                result = func(*args, **kwargs)
+                if not any(x.numel() for x in tensors_in([result])):  # there is nothing to trace, and no batch axis
+                    return result
             return self._traced(operator, func, args, kwargs, given)
 
     def _constant(self, name: str, result: Any, given: Sequence[Tensor]) -> Any:
         blank = "empty" in name
         inherits = name not in _OF_SHAPE_ALONE and any(map(self.storage.is_structural, given))
-        if blank or inherits or name in ZERO_FACTORIES:
+        of_nothing = bool(given) and not any(x.numel() for x in given)  # as a sum of no terms is
+        if blank or inherits or of_nothing or name in ZERO_FACTORIES:
             for x in tensors_in([result]):
                 self.storage.set_structural(x.zero_() if blank else x, True)
         return result

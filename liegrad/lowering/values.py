@@ -156,12 +156,12 @@ class Value:
             raise MixesSamples("a tensor has only some of the batch axes: .expand() it first")
         return Value(self.graph, self.graph.over_batch(sums))
 
-    def fold(self, name: str, dims: Sequence[int]) -> "Value":
-        """A reduction by an elementwise operation, keeping the axes."""
+    def fold(self, name: str, dims: Sequence[int], in_order: bool = False) -> "Value":
+        """A reduction by an elementwise operation, keeping the axes. `in_order`, it overflows where a loop would."""
         nodes, factors = self._gathered(dims)
         if tuple(factors) != self.factors:
             raise MixesSamples("it takes an extreme or a product over the batch")
-        while (half := nodes.shape[-1] // 2) > 0:
+        while (half := min(nodes.shape[-1] // 2, 1 if in_order else nodes.size)) > 0:
             pairs = self.graph.apply(name, nodes[..., :half], nodes[..., half : 2 * half])
             nodes = np.concatenate([pairs, nodes[..., 2 * half :]], -1)
         return self.holding(nodes[..., 0])
@@ -182,7 +182,9 @@ class Value:
         inner = skew
         for axis in (i for i in reversed(range(len(factors))) if factors[i] > 1):
             before, after = nodes.shape[:axis], nodes.shape[axis + 1 :]
-            if nodes.shape[axis] > 1:
+            if nodes.shape[axis] > 1 and not nodes.size:
+                nodes = nodes.reshape(*before, nodes.shape[axis] // factors[axis], *after)
+            elif nodes.shape[axis] > 1:
                 split = nodes.reshape(*before, -1, factors[axis], inner, *after)
                 first, second = split.take([0], axis + 1), split.take([1], axis + 1)
                 if split.strides[axis + 1] and (split != first).any():

@@ -78,7 +78,7 @@ def _placed(base: Tensor, source: Tensor, view: Callable[[Tensor], Tensor]) -> T
 
 
 def _cat(tensors: Sequence[Tensor], dim: int = 0) -> Tensor:
-    tensors = [x for x in tensors if x.numel()]
+    tensors = [x for x in tensors if x.numel()] or [max(tensors, key=Tensor.dim)]
     shape, sizes = list(tensors[0].shape), [x.shape[dim] for x in tensors]
     shape[dim], dtype = sum(sizes), tensors[0].dtype
     for x in tensors:

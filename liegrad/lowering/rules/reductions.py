@@ -157,7 +157,7 @@ def _median(x: Value, dim: int | None = None, keepdim: bool = False) -> list[Val
 RULES: dict[str, Callable[..., Any]] = {
     "sum": _reduction(lambda x, dims: x.sum(dims)),
     "mean": _reduction(mean),
-    "prod": _reduction(lambda x, dims: x.fold("mul", dims)),
+    "prod": _reduction(lambda x, dims: x.fold("mul", dims, in_order=True)),
     "amax": _reduction(lambda x, dims: x.fold("max", dims)),
     "amin": _reduction(lambda x, dims: x.fold("min", dims)),
     "any": _reduction(lambda x, dims: apply("ne", x, 0).fold("max", dims)),
