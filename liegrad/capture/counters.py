@@ -4,6 +4,9 @@ Such a field need not be called at every evaluation. The first evaluation shows 
 with a probe in place of each number, and its log shows where each tensor goes. If neither is read, and the two
 evaluations made the same calls, then every later one makes them too. The solve runs on the first recording, and the
 places are brought up to date afterwards. They are the only objects of the caller's that liegrad ever writes to.
+
+A field may also set itself up in its first call, as FFJORD draws its noise there. Then the two evaluations make other
+calls. If the second changes nothing but counters, and computes the same function, the first recording serves as well.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +18,7 @@ from torch import Tensor
 
 from liegrad.capture.autograd_graph import same_values
 from liegrad.capture.calls import KINDS
+from liegrad.capture.equivalence import same_function
 from liegrad.capture.places import Change
 from liegrad.capture.probe import NUMBERS, Probe
 from liegrad.capture.recording import Evaluation, record_like
@@ -41,8 +45,9 @@ class Counters:
         self._replaced: list[tuple[Change, int, int]] = []  # with the log's numbers for the old and the new tensor
         self._second: Evaluation | None = None
         self._read: str | None = None
+        self._sets_up = any(x.may_set_up for x in first.changes)
         self._probes: dict[tuple[int, Any], Probe] = {}
-        writable = all(x.place.write and _may_count(x.after) for x in first.changes)
+        writable = all(x.place.write and (_may_count(x.after) or x.may_set_up) for x in first.changes)
         self.reason = self._why_tensors_matter(first, ()) if writable else first.not_replayable
 
     def probe(self, function: Callable[..., Any], inputs: Sequence[Any], spared: int) -> Evaluation:
@@ -51,7 +56,8 @@ class Counters:
         written = [(first.log.values[i], first.log.values[i].clone()) for i in first.selection.written]
         try:
             second, changes = self._probed(function, inputs, spared)
-            sniffed = not self._read and second.signature != first.signature and self._only_counted(first.changes)
+            counted = self._only_counted(first.changes) or self._can_undo(second, changes, written)
+            sniffed = not self._read and counted and not self._same_calls_or_function(second)
         except Exception:
             if not self._probes:
                 raise
@@ -63,6 +69,8 @@ class Counters:
                 for x, before in written:
                     x.copy_(before)
             self.reason = _READ.format(self._read or first.changes[0].name)
+            if not self._read and self._sets_up:
+                self.reason = first.not_replayable
             return record_like(first, function, inputs, spared)
         self._second, self.reason = second, self._judge(second, changes)
         return second
@@ -70,6 +78,14 @@ class Counters:
     @staticmethod
     def _only_counted(changes: Sequence[Change]) -> bool:
         return bool(changes) and all(type(x.before) in NUMBERS and type(x.after) in NUMBERS for x in changes)
+
+    def _can_undo(self, second: Evaluation, changes: Sequence[Change], saved: Sequence[tuple[Tensor, Tensor]]) -> bool:
+        """Whether a call with probes has changed nothing but those, and tensors whose values were saved."""
+        tensors = all(any(second.log.values[i] is x for x, _ in saved) for i in second.selection.written)
+        return bool(self._probes) and tensors and not second.log.draws and {*map(_where, changes)} <= {*self._probes}
+
+    def _same_calls_or_function(self, second: Evaluation) -> bool:
+        return second.signature == self._first.signature or (self._sets_up and same_function(self._first, second))
 
     def _probed(self, function: Any, inputs: Sequence[Any], spared: int) -> tuple[Evaluation, list[Change]]:
         first, watch = self._first, self._first.watch
@@ -119,7 +135,9 @@ class Counters:
                 return first.not_replayable
         if reason := self._why_tensors_matter(second, self._replaced):
             return reason
-        return None if self._same_calls(second) else _READ.format((first.changes or changes or [_ANY])[0].name)
+        if self._same_calls(second) or (self._sets_up and same_function(first, second)):
+            return None
+        return _READ.format((first.changes or changes or [_ANY])[0].name)
 
     def _same_calls(self, second: Evaluation) -> bool:
         """Whether the two evaluations differ in nothing but their inputs and the tensors that they update."""

@@ -56,6 +56,7 @@ def require_grad(x: Tensor, requires_grad: bool = True) -> Tensor:
 
 
 KINDS[require_grad] = Kind("requires_grad_", True)
+kind_of(Tensor.to)
 
 
 class Log(TorchFunctionMode):
@@ -125,6 +126,8 @@ class Log(TorchFunctionMode):
     def _call(self, func: Any, kind: Kind, args: Any, kwargs: Any) -> Any:
         if not kind.plain and (not kind.known or kind.hidden or kind.name in SHIELDED):
             return self._unusual_call(func, kind, args, kwargs)
+        if kind.cast and len(args) > 1 and isinstance(args[1], Tensor):  # which does not depend on that one's values
+            func, args = Tensor.to, (args[0], args[1].device, args[1].dtype, *args[2:])
         if (
             kind.arithmetic
             and len(args) == 2

@@ -7,6 +7,7 @@ from operator import is_
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 VALUES = frozenset({type(None), bool, int, float, complex, str, bytes})
 UNBOUND = object()
@@ -31,6 +32,12 @@ class Change(NamedTuple):
     @property
     def name(self) -> str:
         return self.key if isinstance(self.key, str) else "an item of a list or a dict"
+
+    @property
+    def may_set_up(self) -> bool:
+        """Whether it looks like work for the first call alone: a flag is set, or a tensor fills an empty place."""
+        filled = (self.before is None or self.before is UNBOUND) and issubclass(type(self.after), Tensor)
+        return type(self.place.owner) is not list and (filled or type(self.after) is bool)
 
 
 def entries(mapping: dict[Any, Any]) -> Place:

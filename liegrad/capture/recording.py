@@ -100,7 +100,7 @@ class Evaluation:
         log, signature, selection: what the recording was made from.
         watch, changes: the Python state that the function can reach, and what the call changed of it.
         differentiated: the argument of `record`.
-        only_writes: whether it would be replayable but for what it writes, which may be no more than a counter.
+        only_writes: whether it would be replayable but for what it writes, which may be a counter or its setup.
         only_python: whether it would be replayable if the Python state that it reaches were frozen.
     """
 
@@ -142,14 +142,18 @@ def record(
     with _uncompiled() if watch.compiled else nullcontext():
         found = _record(function, inputs, spared, watch.differentiates, differentiated)
     found.watch, found.differentiated = watch, differentiated
-    if found.not_replayable is None:
-        recording, written = found.recording, found.selection.written
+    if found.selection.only_draws and not (found.untraceable or watch.opaque or internals.unsound()):
+        found.changes = watch.changes()
+        found.only_writes = any(change.may_set_up for change in found.changes)  # it may draw this once and keep that
+    if found.not_replayable is None or found.only_writes:
+        recording = found.recording
         if recording.sizes is None:
             forms = (*recording.inputs, *recording.tensors, ((), recording.default_dtype))
             vars(recording)["sizes"] = sizes_of(
                 found.signature, found.selection, found.log.values, forms, recording.constants
             )
-        found.changes = watch.changes()
+    if found.not_replayable is None:
+        found.changes, written = watch.changes(), found.selection.written
         if watch.opaque or found.changes or written:
             found.only_writes, found.only_python = not watch.opaque, not written
             found.not_replayable = _why_impure(found)

@@ -61,6 +61,7 @@ class Selection(NamedTuple):
         cut: the inputs whose gradient was cut by a conversion to NumPy.
         varied: the inputs that an inner gradient is taken in.
         not_replayable: why the code may not serve for other inputs.
+        only_draws: whether that is only because lines outside the code drew random numbers.
         untraceable: why it does not even serve for these.
     """
 
@@ -79,6 +80,7 @@ class Selection(NamedTuple):
     cut: frozenset[int]
     varied: frozenset[int]
     not_replayable: str | None
+    only_draws: bool
     untraceable: str | None
 
 
@@ -121,13 +123,20 @@ class Selector:
 
     def __init__(self, signature: Signature) -> None:
         self.signature, self.lines = signature, [Line(*line) for line in signature.lines]
-        self.takes = [tuple(values_in(line.arguments)) for line in self.lines]
         self.gives = [as_tuple(line.results) for line in self.lines]
         self.maker = {value: k for k, values in enumerate(self.gives) for value in values}
         self.roots = signature.roots or range(signature.size)
         self.written = {self.roots[value] for line in self.lines for value in line.targets}
+        self.takes = [() if self._takes_a_shape(line) else tuple(values_in(line.arguments)) for line in self.lines]
         self.not_replayable: str | None = None
         self.untraceable: str | None = None
+
+    def _takes_a_shape(self, line: Line) -> bool:
+        """Whether it is a call like `randn_like` that need not be in the code. Inline it is, to save its memory."""
+        if line.draw is None or self.signature.inline or not KINDS[line.function].name.endswith("_like"):
+            return False
+        (result,) = as_tuple(line.results)
+        return self.roots[result] not in self.written and result not in self._inner_inputs(range(len(self.lines)))
 
     def _is_outside(self, value: int) -> bool:
         return value >= self.signature.inputs and value not in self.maker
@@ -217,11 +226,6 @@ class Selector:
                 self.not_replayable = self.not_replayable or (
                     f"the shape of a tensor in it depends on values ({name}). Use torch.where in place of a mask"
                 )
-            if line.draw is not None:
-                self.not_replayable = self.not_replayable or (
-                    f"it draws random numbers ({name}). Call .eval(), or draw them before the solve and pass them as "
-                    "controls"
-                )
         if any(root < signature.inputs for root in self.written):
             self.not_replayable = self.not_replayable or "it changes t or a control in place. Work on a copy"
         if any(map(self._is_outside, self._inner_inputs(kept))):
@@ -262,6 +266,13 @@ class Selector:
             ]
             source.add(self.lines[k], done)
         code = source.code(signature.results)
+        draws = [k for k, line in enumerate(self.lines) if line.draw is not None]
+        only_draws = bool(draws) and self.not_replayable is None and set(draws).isdisjoint(kept)
+        if draws and self.not_replayable is None:
+            self.not_replayable = (
+                f"it draws random numbers ({KINDS[self.lines[draws[0]].function].name}). Call .eval(), or draw them "
+                "before the solve and pass them as controls"
+            )
         return Selection(
             code,
             taken,
@@ -278,5 +289,6 @@ class Selector:
             cut,
             frozenset(x for value in self._inner_inputs(kept) for x in origins[value]) & seeds,
             self.not_replayable,
+            only_draws,
             self.untraceable or source.untraceable,
         )

@@ -98,6 +98,24 @@ READ = [
     "gain = 1 if self.last is None else 2; self.last = xi.detach(); return gain",
     "self.level = torch.cat([self.level, self.level[:1]]); return len(self.level)",
 ]
+SETS_UP = [
+    "if self.last is None: self.last = torch.randn_like(xi); self.calls += 1; return self.last",
+    "if self.last is None: self.last = torch.randint(2, xi.shape).to(xi) * 2 - 1; self.n += 1; return self.last",
+    "if self.last is None: self.last = torch.randn(3); return self.last * (2.0 * self.net.weight[:, 0]).exp()",
+    "if self.last is None: self.last = self.net.weight[:, 0].exp(); return self.last",
+    "self.table['gain'] = self.net.weight; return self.table['gain'][:, 0]",
+    "if not hasattr(self, 'new'): self.new = True; self.n += 1",
+]
+ONLY_SEEMS_TO_SET_UP = [
+    "self.last = torch.randn_like(xi); return self.last",
+    "if self.last is None: self.last = xi.detach().std(); return self.last",
+    "if self.last is None: self.last = torch.randn_like(xi.exp()).mul_(xi.detach()); return self.last",
+    "first = self.last is None; self.last = self.plain; return self.net.weight[:, 0 if first else 1]",
+    "w = self.net.weight.sum(-1); w = w + (w - w.detach()) * (self.last is None); self.last = self.plain; return w",
+    "self.new = not getattr(self, 'new', False); return 2.0 if self.new else 3.0",
+    "self.last = self.plain; self.n += 1; return 2 if type(self.n) is int else 3",
+    "self.log.append(self.plain.item() == 0); self.n += 1",
+]
 assert copy and json and pickle  # the habits use them
 
 
@@ -108,7 +126,7 @@ def solved(source, grad=True, **options):
     for stats in (first, None):
         with lowering_at_once(), torch.set_grad_enabled(grad):
             path = odeint(field, G.exp(torch.ones(4, 3).double()), T, G, stats=stats, **options)
-        found += path, *(torch.autograd.grad(path.sin().sum(), field.net.weight) if grad else ())
+        found += path, *(torch.autograd.grad(path.sin().sum(), field.net.weight, retain_graph=True) if grad else ())
     return first, found, field.state()
 
 
@@ -120,12 +138,12 @@ def assert_as_a_plain_loop(source, backend, /, **options):
     assert state[1:] == expected_state[1:]
 
 
-@pytest.mark.parametrize("source", HARMLESS)
+@pytest.mark.parametrize("source", HARMLESS + SETS_UP)
 def test_state_that_is_never_read_runs_fused(source):
     assert_as_a_plain_loop(source, "fused", method="heun", step_size=0.1)
 
 
-@pytest.mark.parametrize("source", READ)
+@pytest.mark.parametrize("source", READ + ONLY_SEEMS_TO_SET_UP)
 def test_state_that_is_read_stays_eager_and_exact(source):
     assert_as_a_plain_loop(source, "eager", method="heun", step_size=0.1)
 

@@ -50,7 +50,7 @@ def obstacle_to_kernel(tensors: Sequence[Tensor | None]) -> str | None:
         if x is not None and not x.is_cpu:
             return f"it has a tensor on {x.device}, and the kernel runs on the CPU. Try backend='compiled'"
         if x is not None and (x.layout is not torch.strided or x.is_nested or x.is_quantized):
-            return "it has a tensor that is not dense"
+            return "it has a tensor that is not dense. A small sparse matrix runs fused after .to_dense()"
         if x is not None and type(x) is not Tensor and not isinstance(x, nn.Parameter):
             return f"it has a {type(x).__name__}, a subclass of Tensor"
     if any(isinstance(x, Log) or not isinstance(x, TorchFunctionMode) for x in internals.open_modes()):
