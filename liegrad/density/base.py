@@ -64,7 +64,7 @@ def _is_triangular(group: Group) -> bool:
 
 def _draw(space: Space, batch: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Element:
     if isinstance(space, Product):
-        return tuple(_draw(group, batch, like, generator) for group in space.groups)
+        return space.join([_draw(factor, batch, like, generator) for factor in space.factors])
     if isinstance(space, Power):
         return _draw(space.group, (*batch, space.n), like, generator)
     if isinstance(space, Sphere | Lattice | SO | SU) or not _is_compact(space):
@@ -79,13 +79,13 @@ def _draw(space: Space, batch: Sequence[int], like: Tensor, generator: torch.Gen
 
 def _log_prob(space: Space, x: Element) -> Tensor:
     if isinstance(space, Product):
-        return torch.stack([_log_prob(group, part) for group, part in zip(space.groups, x, strict=True)]).sum(0)
+        return torch.stack([*map(_log_prob, space.factors, space.split(x))]).sum(0)
     if isinstance(space, Power):
         return _log_prob(space.group, x).sum(-1)
     if isinstance(space, Sphere | Lattice | Torus) or _is_compact(space):
         return torch.full(space.batch_shape(x), -_log_volume(space), dtype=x.dtype.to_real(), device=x.device)
     if isinstance(space, Rn):
-        return _normal(x)
+        return _normal(space.vee(x))
     if isinstance(space, SE):
         return _normal(space.parts(x)[1]) - _log_volume(SO(space.shape[0] - 1))
     xi = space.log(x)

@@ -21,7 +21,7 @@ from liegrad.groups import Element, Product, Rn
 from liegrad.groups.sphere import Space
 from liegrad.solve import LieODE, odeint
 from liegrad.solve.form import is_torus
-from liegrad.solve.options import check_choice
+from liegrad.solve.options import ADAPTIVE_DEFAULTS, check_choice
 from liegrad.solve.tableau import tableau_of
 
 _STEP_SIZE = 1 / 20
@@ -185,7 +185,8 @@ class Flow(nn.Module):
         return torch.zeros((), dtype=part.dtype.to_real(), device=part.device)
 
     def _settings(self, options: dict[str, Any]) -> dict[str, Any]:
-        settings = {**self.options, **options}
+        # Configs and checkpoints spell out the defaults of adaptive steps, whatever the method.
+        settings = {name: x for name, x in self.options.items() if (name, x) not in ADAPTIVE_DEFAULTS.items()} | options
         if refused := sorted(_NOT_OPTIONS & settings.keys()):
             raise TypeError(f"A flow takes no {refused[0]}. Pass what its field needs as the context.")
         if settings.get("step_size") is None and not _is_adaptive(settings):

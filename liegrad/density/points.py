@@ -21,6 +21,8 @@ def check_space(space: object) -> None:
 
 def each(function: Callable[..., Tensor], *points: Element) -> Element:
     """``function`` of the matching tensors of ``points``, held as they are."""
+    if isinstance(points[0], dict):
+        return {name: each(function, *(x[name] for x in points)) for name in points[0]}
     if isinstance(points[0], tuple | list):
         return tuple(each(function, *parts) for parts in zip(*points, strict=True))
     return function(*points)

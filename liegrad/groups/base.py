@@ -219,7 +219,7 @@ class Group(ABC):
     def _check_element(self, g: Element, name: str = "g") -> None:
         if not isinstance(g, Tensor):
             raise TypeError(f"{name} must be a tensor for {self}, got {type(g).__name__}.")
-        if g.shape[-len(self.shape) :] != self.shape:
+        if self.shape and g.shape[-len(self.shape) :] != self.shape:
             expected = ", ".join(map(str, self.shape))
             raise ValueError(f"{name} must have shape (*batch, {expected}) for {self}, got {tuple(g.shape)}.")
 

@@ -1,5 +1,7 @@
 """What changes while a graph is exported: no value can be read, and ONNX has no exponential or inverse of a matrix."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,6 +20,15 @@ def required(condition: Tensor, x: Tensor, message: str) -> Tensor:
     if torch.compiler.is_exporting():
         internals.assert_in_graph(condition.all(), message)
     return torch.where(condition, x, torch.nan)
+
+
+def atan2(y: Tensor, x: Tensor) -> Tensor:
+    """`torch.atan2`. ONNX makes it from atan(y / x), which is on the wrong side where y or x is zero, and hides NaN."""
+    angle = torch.atan2(y, x)
+    if not exporting():
+        return angle
+    half_turns = 2 * ((y == 0) & (x < 0) & (angle < 0)).to(y.dtype) + ((x == 0) & (angle * y < 0)) * y.detach().sign()
+    return torch.where((x + y).isnan(), torch.nan, angle + half_turns * y.new_tensor([math.pi])[0])
 
 
 def expm_by_products(x: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from liegrad.groups.base import matvec
+from liegrad.groups.exporting import atan2
 from liegrad.groups.matrix_functions import eye_like
 from liegrad.groups.rigid import SE
 from liegrad.groups.rodrigues import coefficients
@@ -27,7 +28,7 @@ class SO2(SO, size=2):
 
     def log(self, g: Tensor) -> Tensor:
         self._check_element(g)
-        return torch.atan2(g[..., 1, :1] - g[..., 0, 1:], g[..., 0, :1] + g[..., 1, 1:])
+        return atan2(g[..., 1, :1] - g[..., 0, 1:], g[..., 0, :1] + g[..., 1, 1:])
 
     def cayley(self, xi: Tensor) -> Tensor:
         scale = self.dcayley(xi)

@@ -1,7 +1,7 @@
 """Direct products: of different groups as tuples, and of copies of one group as a single tensor."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -98,8 +98,8 @@ def _check_group(group: object, where: str) -> None:
 class Product(_Factorwise):
     """Several groups side by side, for a state with several parts.
 
-    An element is a tuple with an element of each group, and all share one batch shape. Coordinates are one tensor
-    `(*batch, dim)`, in which those of the groups follow one another.
+    An element is a tuple with an element of each group, or a dict if the groups are given by name. All parts share one
+    batch shape. Coordinates are one tensor `(*batch, dim)`, in which those of the groups follow one another.
 
     Examples:
         >>> from liegrad import SO3, Product, Rn
@@ -107,9 +107,17 @@ class Product(_Factorwise):
         >>> R, x = group.random(8)
         >>> R.shape, x.shape, group.log((R, x)).shape
         (torch.Size([8, 3, 3]), torch.Size([8, 2]), torch.Size([8, 5]))
+        >>> Product(attitude=SO3(), rate=Rn(3)).random(8)["rate"].shape
+        torch.Size([8, 3])
     """
 
-    def __init__(self, *groups: Group) -> None:
+    names: tuple[str, ...] | None = None
+
+    def __init__(self, /, *groups: Group, **named: Group) -> None:
+        if groups and named:
+            raise TypeError("Name all the groups of a Product, for a state that is a dict, or none, for a tuple.")
+        if named:
+            self.names, groups = tuple(named), tuple(named.values())
         if not groups:
             raise ValueError("Product needs at least one group, as in Product(SO3(), Rn(3)).")
         for group in groups:
@@ -119,55 +127,70 @@ class Product(_Factorwise):
         self.is_complex = any(group.is_complex for group in groups)
         self.has_cayley = all(group.has_cayley for group in groups)
         self._factors = tuple(factor for group in groups for factor in group.factors)
-        self._flat = not any(isinstance(group, Product) for group in groups)
+        self._flat = not named and all(group.factors[0] is group for group in groups)
 
     def __repr__(self) -> str:
-        return f"Product({', '.join(map(repr, self.groups))})"
+        labels = [f"{name}=" for name in self.names] if self.names else [""] * len(self.groups)
+        return f"Product({', '.join(f'{label}{group!r}' for label, group in zip(labels, self.groups, strict=True))})"
 
     def _key(self) -> Hashable:
-        return self.groups
+        return self.groups, self.names
 
     @property
     def factors(self) -> tuple[Group, ...]:
         return self._factors
 
     def split(self, g: Element) -> tuple[Tensor, ...]:
-        self._check_element(g)
+        members = self._members(g)
         if self._flat:
-            return tuple(g)
-        return tuple(part for group, x in zip(self.groups, g, strict=True) for part in group.split(x))
+            return members
+        return tuple(part for group, x in zip(self.groups, members, strict=True) for part in group.split(x))
 
     def join(self, parts: Sequence[Tensor]) -> Element:
         if self._flat:
             return tuple(parts)
         rest = iter(parts)
-        return tuple(group.join([next(rest) for _ in group.factors]) for group in self.groups)
+        return self._element(group.join([next(rest) for _ in group.factors]) for group in self.groups)
+
+    def _members(self, g: Element, name: str = "g") -> tuple[Element, ...]:
+        """The element of each group."""
+        if self.names is None:
+            if not isinstance(g, tuple | list) or len(g) != len(self.groups):
+                got = f"{len(g)} of them" if isinstance(g, tuple | list) else f"a {type(g).__name__}"
+                raise TypeError(f"{name} must be a tuple of {len(self.groups)} elements for {self}, got {got}.")
+            return tuple(g)
+        if not isinstance(g, Mapping) or set(g) != set(self.names):
+            got = f"the keys {[*g]}" if isinstance(g, Mapping) else f"a {type(g).__name__}"
+            raise TypeError(f"{name} must be a dict with the keys {[*self.names]} for {self}, got {got}.")
+        return tuple(g[key] for key in self.names)
+
+    def _element(self, members: Iterable[Any]) -> Element:
+        """The inverse of `_members`."""
+        return tuple(members) if self.names is None else dict(zip(self.names, members, strict=True))
 
     def _check_element(self, g: Element, name: str = "g") -> None:
-        if not isinstance(g, tuple | list) or len(g) != len(self.groups):
-            got = f"{len(g)} of them" if isinstance(g, tuple | list) else f"a {type(g).__name__}"
-            raise TypeError(f"{name} must be a tuple of {len(self.groups)} elements for {self}, got {got}.")
+        self._members(g, name)
 
     def _each(self, method: str, elements: Sequence[Element] = (), coordinates: Sequence[Tensor] = ()) -> Any:
-        for g in elements:
-            self._check_element(g)
+        columns = [*map(self._members, elements)]
         for xi in coordinates:
             self._check_coordinates(xi)
-        columns = [*elements, *(xi.split([group.dim for group in self.groups], -1) for xi in coordinates)]
-        return tuple(getattr(group, method)(*row) for group, *row in zip(self.groups, *columns, strict=True))
+            columns.append(xi.split([group.dim for group in self.groups], -1))
+        return self._element(getattr(group, method)(*row) for group, *row in zip(self.groups, *columns, strict=True))
 
     def _vector(self, results: Any) -> Tensor:
-        return torch.cat(results, -1)
+        return torch.cat(self._members(results), -1)
 
     def _matrix(self, results: Any) -> Tensor:
         rows, start = [], 0
-        for block in results:
+        for block in self._members(results):
             rows.append(pad(block, (start, self.dim - start - block.shape[-1])))
             start += block.shape[-1]
         return torch.cat(rows, -2)
 
     def identity(self, *batch: int, dtype: torch.dtype | None = None, device: Device = None) -> Element:
-        return tuple(group.identity(*batch, dtype=dtype and dtype.to_real(), device=device) for group in self.groups)
+        real = dtype and dtype.to_real()
+        return self._element(group.identity(*batch, dtype=real, device=device) for group in self.groups)
 
     def random(
         self,
@@ -177,14 +200,16 @@ class Product(_Factorwise):
         generator: torch.Generator | None = None,
     ) -> Element:
         real = dtype and dtype.to_real()
-        return tuple(group.random(*batch, dtype=real, device=device, generator=generator) for group in self.groups)
+        return self._element(
+            group.random(*batch, dtype=real, device=device, generator=generator) for group in self.groups
+        )
 
     def defect(self, g: Element) -> Tensor:
-        return torch.stack(self._each("defect", (g,))).amax(0)
+        return torch.stack(self._members(self._each("defect", (g,)))).amax(0)
 
     def admit(self, g: Element, name: str = "g") -> Element:
-        self._check_element(g, name)
-        g = tuple(group.admit(x, f"{name}[{i}]") for i, (group, x) in enumerate(zip(self.groups, g, strict=True)))
+        members = zip(self.names or range(len(self.groups)), self.groups, self._members(g, name), strict=True)
+        g = self._element(group.admit(x, f"{name}[{key!r}]") for key, group, x in members)
         kinds = [
             (x.shape[: -len(factor.shape)], x.dtype.to_real(), x.device)
             for factor, x in zip(self.factors, self.split(g), strict=True)
@@ -212,6 +237,8 @@ class Power(_Factorwise):
         _check_group(group, "Power")
         if isinstance(group, Product | Power):
             raise ValueError("Power takes a single group. Write Product(Power(G, n), Power(H, n)), or Power(G, n * m).")
+        if len(group.shape) != len(group.factors[0].shape):
+            raise ValueError(f"Power does not take {group}. Give Rn one more axis instead, as in Rn(n, 3, 4).")
         self.group, self.n = group, positive_size(n, "Power(group, n)")
         self.dim, self.shape = self.n * group.dim, (self.n, *group.shape)
         self.is_complex, self.has_cayley = group.is_complex, group.has_cayley

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from liegrad.groups.constants import Constant
-from liegrad.groups.exporting import exporting
+from liegrad.groups.exporting import atan2, exporting
 from liegrad.groups.precision import at_own_precision
 from liegrad.groups.transforms import as_one_call, values
 from liegrad.groups.unitary import rotation_basis
@@ -91,4 +91,4 @@ def rotation_vector(v: Tensor, w: Tensor) -> Tensor:
     small = (square < 1e-3) & (w > 0)
     sine = torch.where(small, 1, square).sqrt()
     series = 1 + square * (1 / 6 + square * (3 / 40 + square * (5 / 112 + square * (35 / 1152 + square * 63 / 2816))))
-    return 2 * v * torch.where(small, series, torch.atan2(sine, w) / sine)
+    return 2 * v * torch.where(small, series, atan2(sine, w) / sine)

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from liegrad.groups.constants import Constant
+from liegrad.groups.exporting import atan2
 from liegrad.groups.matrix_functions import trace
 from liegrad.groups.quaternions import rotation_vector, to_quaternion
 from liegrad.groups.rodrigues import coefficients
@@ -57,7 +58,7 @@ class SO3(SO, size=3):
     def distance(self, a: Tensor, b: Tensor) -> Tensor:
         relative = a.mT @ b
         sine = torch.linalg.vector_norm(self.vee(relative), dim=-1)
-        return torch.atan2(sine, (trace(relative) - 1) / 2)
+        return atan2(sine, (trace(relative) - 1) / 2)
 
     def cayley(self, xi: Tensor) -> Tensor:
         scale = _cayley_scale(xi)

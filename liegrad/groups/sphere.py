@@ -6,6 +6,7 @@ from torch.linalg import cross, vector_norm
 from torch.nn.functional import normalize
 
 from liegrad.groups.base import Device, Group
+from liegrad.groups.exporting import atan2
 from liegrad.groups.lattice import Lattice
 from liegrad.groups.matrix import ADMITTED_DEFECT
 from liegrad.groups.transforms import values
@@ -74,7 +75,7 @@ class Sphere:
     def distance(self, a: Tensor, b: Tensor) -> Tensor:
         """The angle `(*batch,)` between two directions."""
         a, b = torch.broadcast_tensors(a, b)
-        return torch.atan2(vector_norm(cross(a, b), dim=-1), (a * b).sum(-1))
+        return atan2(vector_norm(cross(a, b), dim=-1), (a * b).sum(-1))
 
     def interpolate(self, a: Tensor, b: Tensor, s: float | Tensor) -> Tensor:
         """The great circle from a at s = 0 to b at s = 1. `s` broadcasts against the batch."""

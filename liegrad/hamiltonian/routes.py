@@ -22,8 +22,8 @@ from liegrad.hamiltonian.step import HalfSteps
 from liegrad.hamiltonian.system import Call, System
 from liegrad.lowering.errors import RefusedValue
 from liegrad.solve.backends.cache import Refusal, Request, obstacle_to_kernel, programs, work_of
-from liegrad.solve.backends.slow_fields import note_eager_work, note_fused, warn
-from liegrad.solve.errors import FusedValueError, PerformanceWarning, fused_refusal, refusal
+from liegrad.solve.backends.slow_fields import note_eager_work, note_fused
+from liegrad.solve.errors import FusedValueError, PerformanceWarning, fused_refusal, refusal, warn
 from liegrad.solve.options import SolverStats
 
 _EVALUATIONS_A_HALF_STEP = 3  # what an eager half step costs, in evaluations of a field

@@ -1,13 +1,13 @@
 """Checks of the tensors that go into a solve and that come out of a field."""
 
 import cmath
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from liegrad.groups import Group
+from liegrad.groups import Group, Product, Rn
 from liegrad.groups.exporting import exporting
 from liegrad.groups.transforms import transforming, values
 
@@ -95,7 +95,7 @@ def checked_field(
         xi = field(t, group.join(state), *args) if u is None else field(t, group.join(state), u, *args)
         shape = (*state[0].shape[:axes], dim)  # read from the state, whose batch is symbolic in a trace
         if not isinstance(xi, Tensor) or xi.shape != shape:
-            raise ValueError(_wrong_shape(xi, shape, group))
+            xi = _coordinates(xi, group, shape[:-1])
         if xi.dtype == dtype:
             return xi
         if xi.is_complex():
@@ -105,12 +105,30 @@ def checked_field(
     return evaluate
 
 
-def _wrong_shape(xi: Any, shape: tuple[int, ...], group: Group) -> str:
+def _coordinates(answer: Any, group: Group, batch: tuple[int, ...], where: str = "") -> Tensor:
+    """A field's result as coordinates. It may have the form of the state: a tuple, a dict, or the shape of an `Rn`."""
+    shape = (*batch, group.dim)
+    if isinstance(answer, Tensor) and answer.shape == shape:
+        return answer
+    if isinstance(answer, Tensor) and isinstance(group, Rn) and answer.shape == (*batch, *group.shape):
+        return group.vee(answer)
+    if isinstance(group, Product) and isinstance(answer, Mapping if group.names else tuple | list):
+        keys: Any = group.names or range(len(group.groups))
+        if len(answer) == len(keys) and (not group.names or set(answer) == set(keys)):
+            parts = zip(keys, group.groups, strict=True)
+            return torch.cat([_coordinates(answer[key], x, batch, f"{where}[{key!r}]") for key, x in parts], -1)
+    raise ValueError(_wrong_shape(answer, shape, group, where))
+
+
+def _wrong_shape(xi: Any, shape: tuple[int, ...], group: Group, where: str) -> str:
     if not isinstance(xi, Tensor):
-        got, fix = f"a {type(xi).__name__}", " For a product, join the factors' coordinates with torch.cat(..., -1)."
+        got, fix = f"a {type(xi).__name__}", " A tuple or a dict needs a Product, and the same parts as the state."
     elif xi.dim() > len(shape):
         got, fix = f"shape {tuple(xi.shape)}", " If that is a matrix of the algebra, pass it through group.vee()."
     else:
         got, fix = f"shape {tuple(xi.shape)}", " Nothing is broadcast: use .expand() where that is meant."
     expected = f"(*batch, {group.dim}) = {tuple(shape)}"
-    return f"The field must return coordinates of shape {expected} for {group}, got {got}.{fix}"
+    if isinstance(group, Rn) and len(group.shape) != 1:
+        expected += f", or the state's shape {(*shape[:-1], *group.shape)},"
+    part = where and f" in the part {where} of its result"
+    return f"The field must return coordinates of shape {expected} for {group}{part}, got {got}.{fix}"

@@ -1,4 +1,7 @@
-"""The errors of a solve that could not start or go on."""
+"""The errors of a solve that could not start or go on, and its warnings."""
+
+import sys
+import warnings
 
 
 class SolverError(RuntimeError):
@@ -38,3 +41,11 @@ def refusal(reason: str, fix: str = "") -> ValueError:
     """The error for a solve that the compiled back end cannot serve."""
     advice = f"{fix}, or use" if fix else "Use"
     return ValueError(f"backend='compiled' cannot run this solve: {reason}. {advice} backend='eager'.")
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside liegrad and PyTorch."""
+    frame, level = sys._getframe(1), 2
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("liegrad", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

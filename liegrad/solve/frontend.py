@@ -42,9 +42,9 @@ def odeint(
     method: str | Tableau = "rk4",
     retraction: str = "exp",
     step_size: float | None = None,
-    rtol: float = 1e-6,
-    atol: float = 1e-8,
-    max_steps: int = 10_000,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
     controls: Tensor | None = None,
     args: Sequence[Any] = (),
     adjoint: str = "symplectic",
@@ -57,6 +57,7 @@ def odeint(
 
     Args:
         field: `field(t, g, *args)`, or `field(t, g, u, *args)` with controls, returning `(*batch, group.dim)`.
+            For a product it may return a tuple or dict like the state, and for `Rn` a tensor of the state's shape.
             Every tensor that it computes with gets its gradient: parameters, attributes, closures and `args` alike.
         g0: the start, `(*batch, …)` or a tuple for a product. It is projected onto the group, and refused if far off.
         t: the output times, `(T,)` or `(T, *batch)`; the field gets one row. They may decrease or repeat.
@@ -64,8 +65,9 @@ def odeint(
         method: "euler", "midpoint", "heun", "rk4", the adaptive "dopri5", or a `Tableau`.
         retraction: "exp" or "cayley".
         step_size: the largest step. With None, a fixed-step method takes one step for each interval of t.
-        rtol, atol: an adaptive method's tolerances for the error of one step, in the algebra.
-        max_steps: the most steps that an adaptive method may try in one interval of t.
+        rtol, atol: an adaptive method's tolerances for the error of one step, in the algebra. By default they are
+            1e-6 and 1e-8. A fixed-step method warns that it has no use for them, or for `max_steps`.
+        max_steps: the most steps that an adaptive method may try in one interval of t. By default 10,000.
         controls: `(T − 1, *batch, m)`, each row held over its interval.
         args: further arguments of the field.
         adjoint: "symplectic" stores states; "autograd" backpropagates through the same steps and stores activations.

@@ -10,7 +10,10 @@ from typing import Any
 
 from liegrad import groups
 from liegrad.groups import Group
+from liegrad.solve.errors import warn
 from liegrad.solve.tableau import Tableau, tableau_of
+
+ADAPTIVE_DEFAULTS: dict[str, Any] = {"rtol": 1e-6, "atol": 1e-8, "max_steps": 10_000}
 
 
 @dataclass
@@ -44,6 +47,7 @@ class Options:
     checkpoints: int | None
     backend: str
     invariant: tuple[bool, ...]
+    unused: tuple[str, ...] = ()  # the options that were given, and that the method has no use for
 
     @cached_property
     def method(self) -> object:
@@ -65,9 +69,9 @@ def checked_options(
     method: str | Tableau,
     retraction: str,
     step_size: float | None,
-    rtol: float,
-    atol: float,
-    max_steps: int,
+    rtol: float | None,
+    atol: float | None,
+    max_steps: int | None,
     adjoint: str,
     checkpoints: int | None,
     backend: str,
@@ -83,11 +87,15 @@ def checked_options(
     invariant = tuple(map(bool, left_invariant if isinstance(left_invariant, Sequence) else [left_invariant] * count))
     if len(invariant) != count:
         raise ValueError(f"left_invariant must be a bool, or {count} of them: one for each factor of {group}.")
+    tableau, given = tableau_of(method), {"rtol": rtol, "atol": atol, "max_steps": max_steps}
+    unused = () if tableau.embedded is not None else tuple(name for name, x in given.items() if x is not None)
+    rtol, atol, max_steps = (ADAPTIVE_DEFAULTS[name] if x is None else x for name, x in given.items())
+    assert rtol is not None and atol is not None
     if not (0 <= rtol < math.inf and 0 <= atol < math.inf and rtol + atol > 0):
         raise ValueError(f"rtol and atol must be finite, not negative and not both zero, got {rtol} and {atol}.")
     return Options(
         group,
-        tableau_of(method),
+        tableau,
         retraction,
         checked_step_size(step_size),
         float(rtol),
@@ -97,6 +105,7 @@ def checked_options(
         None if checkpoints is None else _count("checkpoints", checkpoints),
         backend,
         invariant if any(invariant) else (),
+        unused,
     )
 
 
@@ -110,7 +119,14 @@ def options_for(*arguments: Any) -> Options:
         if all(map(is_, arguments, known)):
             return options
     options = checked_options(*arguments)
-    if _IMMUTABLE.issuperset(map(type, arguments[1:])):
+    if options.unused:
+        method = f"method={arguments[1]!r}" if isinstance(arguments[1], str) else "a Tableau without `embedded`"
+        warn(
+            f"The solve ignores {' and '.join(options.unused)}, since {method} takes fixed steps: one for each "
+            "interval of t, unless step_size is smaller. For steps that meet a tolerance, pass method='dopri5'.",
+            UserWarning,
+        )
+    elif _IMMUTABLE.issuperset(map(type, arguments[1:])):
         _latest[:] = [(arguments, options)]
     return options
 

@@ -63,7 +63,7 @@ class RandomSolve:
         intervals = draw.randint(1, 3)
         steps = 0.05 + 0.1 * torch.rand(intervals + 1, *draw.choice([(), (), self.batch]), dtype=F64)
         self.t = self._maybe_learned(draw.choice([1, 1, -1]) * steps.cumsum(0), 0.2)
-        self.options = {"method": method, "rtol": 1e-3, "atol": 1e-4}
+        self.options = {"method": method} | ({"rtol": 1e-3, "atol": 1e-4} if method == "dopri5" else {})
         if self.group.has_cayley and draw.random() < 0.25:
             self.options["retraction"] = "cayley"
         if method != "dopri5" and draw.random() < 0.25:

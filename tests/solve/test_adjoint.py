@@ -43,7 +43,8 @@ def test_adjoint_and_variation_keep_their_pairing(group, retraction, method):
     """⟨μ_k, η_k⟩ is the same at every k: η comes forward from the start, and μ back from the end."""
     field, t = Net(group).requires_grad_(False), torch.linspace(0, 0.6, 4, **F64)
     g0, eta0, mu_end = group.exp(coordinates(group, 2)), coordinates(group, 2), coordinates(group, 2)
-    options = {"method": method, "retraction": retraction, "rtol": 1e-2, "atol": 1e-2}
+    options = {"method": method, "retraction": retraction}
+    options |= {"rtol": 1e-2, "atol": 1e-2} if method == "dopri5" else {}
     g, eta, pairings = g0, eta0, []
     solves = [lambda x, k=k: odeint(field, x, t[k : k + 2], group, **options) for k in range(3)]
 

@@ -9,7 +9,7 @@ import scipy.linalg
 import torch
 from torch import nn
 
-from liegrad import SE, SE3, SO, SO3, SU, LieODE, MLPField, Product, RigidBodyField, Rn, hamiltonian_flow
+from liegrad import SE, SE3, SO, SO3, SU, LieODE, MLPField, Product, RigidBodyField, Rn, Sphere, hamiltonian_flow
 from liegrad.groups.exporting import expm_by_products, inverse_by_products
 from tests.groups.zoo import GROUPS, SL2, assert_close, retractions
 
@@ -136,6 +136,18 @@ def test_export_and_onnx_on_groups_with_and_without_closed_forms():
     with pytest.raises(RuntimeError, match=r"g0\[0\] is far from the group"):
         exported.module()(*far)
     assert runtime(*far)[0][-1].isnan().flatten(1).any(1).tolist() == [True, False, False, False, False]
+
+
+def test_angles_in_onnx_where_a_sine_or_a_cosine_is_zero():
+    class Angles(nn.Module):
+        def forward(self, R, planar):
+            eye = torch.eye(3, dtype=R.dtype)
+            return SO3().distance(R, eye), SO3().log(R), Sphere().distance(R[:, 2], eye[2]), SO(2).log(planar)
+
+    R = torch.diag_embed(torch.tensor([[1.0, -1, -1], [-1, -1, 1], [1, 1, 1]]))  # ONNX Runtime has no float64 atan
+    planar = torch.tensor([[[-1.0, 0], [0, -1]], [[-0.0, -1], [1, -0.0]], [[-0.0, 1], [-1, -0.0]]])
+    exported = torch.export.export(Angles(), (SO3().random(3), SO(2).random(3)))
+    assert_close(in_onnxruntime(exported)(R, planar), Angles()(R, planar), 1e-6)
 
 
 def test_with_step_size_the_graph_counts_its_own_steps():

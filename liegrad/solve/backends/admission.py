@@ -26,7 +26,7 @@ def needless(group: Group, g: Any) -> bool:
         parts = group.split(g)
         dtype, factors = parts[0].dtype.to_real(), group.factors
         check, batch = _checks[group, dtype], parts[0].shape[: -len(factors[0].shape)]
-    except (TypeError, AttributeError, KeyError):
+    except (TypeError, ValueError, AttributeError, KeyError):
         return False
     for factor, x in zip(factors, parts, strict=True):
         if type(x) is not Tensor or x.requires_grad or x.shape != batch + factor.shape:

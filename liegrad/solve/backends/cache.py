@@ -7,8 +7,8 @@ One lowering serves other batch sizes once that has been shown to be safe: two r
 to the batch were lowered to the very same routines. Any later recording in the same proportion then takes those.
 """
 
+import logging
 import threading
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -25,6 +25,7 @@ from liegrad.capture.log import Log
 from liegrad.capture.sizes import Scaling, Sizes
 from liegrad.fused.errors import StorageError
 from liegrad.lowering.errors import TooLarge, Unlowerable
+from liegrad.solve.errors import warn
 
 _WORTH_LOWERING = 300  # evaluations of a small batch
 _SMALL_BATCH = 512  # samples that double the cost of an eager evaluation
@@ -173,7 +174,7 @@ class ProgramCache:
 
 def _built(build: Callable[[], Any]) -> Any:
     try:
-        return internals.in_plain_mode(build)
+        routines = internals.in_plain_mode(build)
     except StorageError:  # the eager back end would read the same freed memory
         raise
     except Unlowerable as error:
@@ -184,8 +185,10 @@ def _built(build: Callable[[], Any]) -> Any:
             "eager back end raises the same error, that is a bug in liegrad. Please report it, with the traceback that "
             "backend='fused' gives"
         )
-        warnings.warn(f"A solve cannot run fused, since {reason}.", RuntimeWarning, stacklevel=2)
+        warn(f"A solve cannot run fused, since {reason}.", RuntimeWarning)
         return Refusal(reason, False, error)
+    logging.getLogger("liegrad.programs").debug("Lowered these routines:\n\n%s", routines)
+    return routines
 
 
 def _same(a: Any, b: Any) -> bool:

@@ -1,13 +1,11 @@
 """The one warning that a field gets when it has done enough eager work to matter."""
 
 import functools
-import sys
-import warnings
 from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Any
 
-from liegrad.solve.errors import PerformanceWarning
+from liegrad.solve.errors import PerformanceWarning, warn
 
 _WORTH_A_WARNING = 1000  # evaluations of a small batch, which take about a second with their backward
 _MOST_FIELDS = 1024
@@ -45,11 +43,3 @@ def note_fused(field: Any) -> None:
     """A field that reaches the kernel has not been kept from it, whatever it did eagerly on the way there."""
     if _work and _work.get(key := _identity(field)) != _WARNED:
         _work.pop(key, None)
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first line outside liegrad and PyTorch."""
-    frame, level = sys._getframe(1), 2
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("liegrad", "torch"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
