@@ -177,6 +177,10 @@ class Tape:
         self._entries[key] = _Entry(evaluation.recording, tensors, evaluation.numbers, evaluation.draws)
         return detached(evaluation.result)
 
+    def alias(self, key: Hashable, recorded: Hashable) -> None:
+        """Let an evaluation stand under a second key too, until another is recorded there."""
+        self._entries[key] = self._entries[recorded]
+
     def _entered(self, x: Tensor) -> int:
         self.tensors.append(x)
         return len(self.tensors) - 1

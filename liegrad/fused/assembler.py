@@ -13,8 +13,8 @@ first column is zero.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -26,11 +26,17 @@ from liegrad.fused.program import Program
 from liegrad.fused.rows import write_call
 from liegrad.lowering.routine import Lowering, Routine
 
+Index: TypeAlias = int | str
+"""A column of the schedule, or a variable in which each sample has an index of its own."""
+
+_BY_SAMPLE = {"load": "pick", "store": "place"}
+
 
 class Assembler:
     def __init__(self, machine: Machine, lowering: Lowering) -> None:
         self.layout = Layout(machine, lowering)
         self._accesses: dict[Any, Access] = {}
+        self._rejoin = 0  # the operand of the jump that `rejoin` wrote
         self._conditions: frozenset[int] = frozenset()  # the columns of the open `when` blocks
 
     def call(self, routine: Routine) -> None:
@@ -39,11 +45,13 @@ class Assembler:
         else:
             write_call(self.layout, routine, self.layout.temporary)
 
-    def _transfer(self, name: str, rows: range, array: Any, column: int, first: int, *flags: int) -> None:
+    def _transfer(self, name: str, rows: range, array: Any, index: Index, first: int, *flags: int) -> None:
         if rows:
-            slot = self._note(name, array, column, first + len(rows))
+            own = isinstance(index, str)  # the kernel checks such an index against the array's length
+            slot = self._note(name, array, 0 if isinstance(index, str) else index, first + len(rows))
+            where = self.layout.variable(index)[0] if isinstance(index, str) else index
             with self.layout.each_site():
-                self.layout.emit(name, slot, column, first, rows[0], len(rows), *flags)
+                self.layout.emit(_BY_SAMPLE[name] if own else name, slot, where, first, rows[0], len(rows), *flags)
             self.layout.cost += len(rows) * (self.layout.machine.vector if flags else 1)
 
     def _note(self, name: str, array: Any, column: int, entries: int) -> int:
@@ -64,12 +72,12 @@ class Assembler:
         with self.layout.each_site():
             self.layout.pairs("put", [(zero, row) for row in self.layout.variable(name, count)])
 
-    def load(self, name: str, count: int, array: str, column: int = 0, blank: bool = False) -> None:
+    def load(self, name: str, count: int, array: str, index: Index = 0, blank: bool = False) -> None:
         """Read a variable from an array. With `blank`, as a cotangent needs, lanes beyond the batch get zero."""
-        self._transfer("load", self.layout.variable(name, count), array, column, 0, blank)
+        self._transfer("load", self.layout.variable(name, count), array, index, 0, blank)
 
-    def store(self, name: str, array: str, column: int = 0, add: bool = False) -> None:
-        self._transfer("store", self.layout.variable(name), array, column, 0, add)
+    def store(self, name: str, array: str, index: Index = 0, add: bool = False) -> None:
+        self._transfer("store", self.layout.variable(name), array, index, 0, add)
 
     def save(self, sizes: dict[str, int], tape: str, column: int, restore: bool = False, first: int = 0) -> None:
         """Write variables of these sizes to a tape, one after another from row `first`, or `restore` them from it."""
@@ -112,9 +120,30 @@ class Assembler:
             yield
         self._conditions = outside
 
+    def if_any(self, flag: str) -> AbstractContextManager[None]:
+        """Only if the variable is not zero for some sample. Of a grid, the first site decides."""
+        return self.layout.skipped("nowhere", self.layout.variable(flag)[0])
+
+    def rejoin(self, column: int) -> None:
+        """Where the column is not negative, go on from the place at which an earlier run did `leave`."""
+        with self.when(column):
+            self.layout.jump("jump", 0)
+            self._rejoin = self.layout.targets[-1]
+
+    def leave(self, sizes: dict[str, int], tape: str) -> None:
+        """End the run with the alarm raised, and keep these variables on a tape for the run that will `rejoin` it.
+
+        The program must gather no gradients.
+        """
+        self.save(sizes, tape, 0)
+        self.layout.emit("alarm", *self.layout.filled([self.layout.constant(1)]))
+        self.layout.emit("end")
+        self.layout.code[self._rejoin] = len(self.layout.code)
+        self.save(sizes, tape, 0, restore=True)
+
     @contextmanager
     def repeat(self, flag: str) -> Iterator[None]:
-        """Once, and again while the variable is not zero for some sample. It is not for a program with sites."""
+        """Once, and again while the variable is not zero for some sample. Of a grid, the first site decides."""
         start = len(self.layout.code)
         yield
         self.layout.emit("poll")

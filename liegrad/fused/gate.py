@@ -57,7 +57,7 @@ ZEROS: Array = None
 """Reads as zero at every index. It cannot be written."""
 
 _ZERO = Buffer(8, zero=True)
-_NOTHING = _ZERO.address, 0, 0, 0
+_NOTHING = _ZERO.address, 0, 0, 0, 0
 
 
 def array_of(x: Tensor, samples: int, indices: int = 1) -> Array:
@@ -98,7 +98,7 @@ class Gate:
         return found
 
     def admit(self, lines: Schedule, arrays: Any, samples: int, sites: int, owners: list[Any]) -> list[int]:
-        """For each array its address, and the bytes to the next index, sample and entry.
+        """For each array its address, the bytes to the next index, sample and entry, and how many indices it has.
 
         Whatever must outlive the run is appended to `owners`.
         """
@@ -117,18 +117,18 @@ class Gate:
                     raise _too_small(name, (reach, samples, entries), (array.indices, samples, array.rows))
                 owners.append(array)
                 row = self.machine.row
-                words += array.address, array.rows * row, array.indices * array.rows * size, row
+                words += array.address, array.rows * row, array.indices * array.rows * size, row, array.indices
             else:
                 x, own, indices = array
                 if indices < reach or (own != samples and (written or own != 1)):
                     raise _too_small(name, (reach, samples, entries), (indices, own, entries))
                 sample = entries * size
                 if address := plain_address(x, dtype, indices * own * sample):
-                    words += address, own * sample, sample if own > 1 else 0, size
+                    words += address, own * sample, sample if own > 1 else 0, size, indices
                 else:
                     x = (_writable if written else _readable)(x, dtype, (indices, own, entries), name)
                     line, sample, entry = x.stride()
-                    words += x.data_ptr(), line * size, sample * size if own > 1 else 0, entry * size
+                    words += x.data_ptr(), line * size, sample * size if own > 1 else 0, entry * size, indices
                 owners.append(x)
         return words
 

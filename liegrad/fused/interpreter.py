@@ -245,6 +245,11 @@ class _Interpreter(products.Tile):
         row = self.row(self.address(at))
         return self._jump_if(row.anywhere(row.compare("!=", 0)), at, 2)
 
+    def _nowhere(self, at: Int) -> Int:
+        """row, target. Jump if the row is zero for every sample."""
+        row = self.row(self.address(at))
+        return self._jump_if(self.builder.not_(row.anywhere(row.compare("!=", 0))), at, 2)
+
     def _alarm(self, at: Int) -> Int:
         """row. Raise the job's alarm if the row is not zero for some sample."""
         row = self.row(self.address(at))
@@ -311,14 +316,14 @@ class _Interpreter(products.Tile):
 
         The array holds so many `lanes` of one site together.
         """
-        array, site = self.job + (at.half(0) * 4 + Job.ARRAYS) * 8, self.site.get()
+        array, site = self.job + (at.half(0) * 5 + Job.ARRAYS) * 8, self.site.get()
         sample, entry, rows = array.word(2) * self.job.word(Job.SITES), array.word(3), self._rows_of(site) + at.half(3)
         address = array.word(0) + self._scheduled(at.half(1)) * array.word(1) + self.first * sample + at.half(2) * entry
         return address + site * array.word(2) * lanes, sample, entry, rows, rows + at.half(4) * self.machine.row
 
     def _to_next_line(self, at: Int) -> Int:
         """The bytes from an array's numbers for this line to those that the next line is likely to take."""
-        step = (self.job + (at.half(0) * 4 + Job.ARRAYS) * 8).word(1)
+        step = (self.job + (at.half(0) * 5 + Job.ARRAYS) * 8).word(1)
         backward = self.job.word(Job.SCHEDULE_BYTES).compare("<", 0)
         return Int(self.builder, self.builder.select(backward, (step * -1).value, step.value))
 
@@ -373,6 +378,56 @@ class _Interpreter(products.Tile):
                 self._each_number(at, lambda x, y: (self.broadcast(x, 1) + self.broadcast(y, 1)).store(x))
             with overwriting:
                 self._each_number(at, lambda outside, inside: self.broadcast(inside, 1).store(outside))
+        return at + 24
+
+    def _each_lane(self, at: Int, lanes: Int, move: Callable[[Int, Int], None], extra: Any) -> None:
+        """array, the row of indices, first entry, first row, rows. `move(outside, inside)` for each number.
+
+        A lane whose index is not one of the array's is left out, and so is one beyond the batch unless `extra`. Then it
+        takes the first sample's numbers.
+        """
+        builder, machine, site = self.builder, self.machine, self.site.get()
+        array, own = self.job + (at.half(0) * 5 + Job.ARRAYS) * 8, self._rows_of(site)
+        sample, entry, rows = array.word(2) * self.job.word(Job.SITES), array.word(3), own + at.half(3)
+        first, length = array.word(0) + self.first * sample + site * array.word(2), at.half(4) * machine.row
+        indices, count, stride = own + at.half(1), array.word(4), array.word(1)
+        with counting(self.start, lanes) as lane:
+            number = self.broadcast(indices + lane * machine.size, 1)
+            number = number.replace(builder.not_(number.compare(">=", 0)), -1).clamp(-1, 2.0**40)
+            index = Int(builder, builder.fptosi(builder.extract_element(number.value, HALF(0)), WORD))
+            real = lane.compare("<", self.samples)
+            inside = builder.icmp_unsigned("<", index.value, count.value)
+            with builder.if_then(builder.and_(inside, builder.or_(real, extra))):
+                outside = Cell(
+                    first + index * stride + Int(builder, builder.select(real, lane.value, WORD(0))) * sample
+                )
+                start = rows + lane * machine.size
+                with counting(start, start + length, machine.row) as row:
+                    move(outside.get(), row)
+                    outside.set(outside.get() + entry)
+
+    def _pick(self, at: Int) -> Int:
+        """As `_load`, with an index for each sample. One that has no such index gets zero."""
+        rows = self._rows_of(self.site.get()) + at.half(3)
+        with counting(rows, rows + at.half(4) * self.machine.row, self.machine.row) as row:
+            self.row(row).like(0).store(row)
+        lanes, extra = Int(self.builder, self.machine.width), at.half(5).compare("==", 0)
+        self._each_lane(at, lanes, lambda outside, inside: self.broadcast(outside, 1).store(inside), extra)
+        return at + 24
+
+    def _place(self, at: Int) -> Int:
+        """As `_store`, with an index for each sample. One that has no such index writes nothing."""
+        adding = at.half(5).compare("!=", 0)
+
+        def move(outside: Int, inside: Int) -> None:
+            number = self.broadcast(inside, 1)
+            with self.builder.if_else(adding) as (add, overwrite):
+                with add:
+                    (self.broadcast(outside, 1) + number).store(outside)
+                with overwrite:
+                    number.store(outside)
+
+        self._each_lane(at, self.samples, move, ir.IntType(1)(0))
         return at + 24
 
     def _each_taped_row(self, at: Int, move: Callable[[Int, Int], None]) -> Int:

@@ -113,8 +113,8 @@ PLAIN += ("mul_add", "mul_sub", "sub_mul", "pull_tanh")  # type: ignore[assignme
 """The elementwise operations that are short enough for the interpreter itself to have them."""
 
 INSTRUCTIONS = (
-    *("end", "next", "unless", "while", "seldom", "poll", "alarm", "refuse", "jump", "call", "return"),
-    *("load", "store", "save", "restore", "fill", "flush", "spill"),
+    *("end", "next", "unless", "while", "nowhere", "seldom", "poll", "alarm", "refuse", "jump", "call", "return"),
+    *("load", "store", "pick", "place", "save", "restore", "fill", "flush", "spill"),
     *("onward", "fetch", "put", "gather"),
     *("sum", "dot", "compiled"),
     *PLAIN,
@@ -125,7 +125,8 @@ INSTRUCTIONS = (
 class Job(IntEnum):
     """The words of a job, of which the kernel writes the first four.
 
-    After them each array has four: its address, and the bytes per index, sample and entry. Then come the slots.
+    After them each array has five: its address, the bytes per index, sample and entry, and how many indices it
+    has. Then come the slots.
     """
 
     SLOTS_STARTED = 0

@@ -10,7 +10,7 @@ from liegrad.groups.base import Device, Group, positive_size
 
 
 class Rn(Group):
-    """Ordinary tensors `(*batch, *shape)`, as a group under addition. Use it for velocities, positions and hidden state.
+    """Ordinary tensors `(*batch, *shape)`, as a group under addition: velocities, positions or hidden state.
 
     `Rn(3)` holds vectors, `Rn(3, 4)` matrices and `Rn()` single numbers. The coordinates are the entries, flattened.
     So on `Rn` a field returns the plain derivative of the state, either flattened or in the state's own shape.

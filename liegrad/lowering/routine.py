@@ -3,13 +3,14 @@
     lowering, routine = lower(lambda lowering: lowering.routine(function, x=x, h=Common(h)), tensors, batch, dtype)
 
 `function(tensors, x=x, h=h)` must be pure and must not look at values. It returns its results by name, and the
-gradients that it has taken in `tensors`.
+gradients that it has taken in `tensors`. If it has a result named `LIVE`, a sample for which that is false adds nothing
+to those gradients, even where its own terms are not finite.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,7 +20,7 @@ from torch import Tensor
 from liegrad import internals
 from liegrad.lowering.errors import MixesSamples, TooLarge, Varies
 from liegrad.lowering.finishing import Check, finish
-from liegrad.lowering.graph import SHARED, TOTAL, Graph, Nodes, Offset, counting
+from liegrad.lowering.graph import SHARED, TOTAL, ZERO, Graph, Nodes, Offset, counting
 from liegrad.lowering.listing import listing
 from liegrad.lowering.storage import SymbolicStorage
 from liegrad.lowering.substitution import Substitution
@@ -28,6 +29,8 @@ from liegrad.lowering.tracer import Tracer
 from liegrad.lowering.values import Complex
 
 Result = TypeVar("Result")
+
+LIVE = "live"
 
 _MOST_SHARED = 1_500_000  # numbers; beyond these the weights have left the cache, and BLAS is as fast
 
@@ -92,6 +95,10 @@ def _roots(
 ) -> list[int]:
     arrays = [*results.values(), *(x for term in shared for x in term[:-1]), *(nodes for _, nodes in own)]
     return [*calls, *(x for nodes in arrays for x in nodes.tolist())]
+
+
+def _masked(graph: Graph, live: Nodes, nodes: Nodes) -> Nodes:
+    return np.where(nodes == ZERO, ZERO, graph.apply("where", live.reshape(()), nodes, np.array(ZERO)))
 
 
 def _count(x: Tensor) -> int:
@@ -179,6 +186,10 @@ class Lowering:
         self.reached.update(i for i, _ in gradients)
         places = {i: counting(0, self.starts[i], self.starts[i] + x.size) for i, x in sums}
         shared = [term for i, x in sums for term in summands(graph, x, places[i].reshape(x.shape))]
+        if LIVE in found:
+            masked = partial(_masked, graph, found.pop(LIVE))
+            shared = [type(term)(*map(masked, term[:-1]), term[-1]) for term in shared]  # type: ignore[call-arg]
+            own, results = [(i, masked(nodes)) for i, nodes in own], {name: results[name] for name in found}
         self.offsets |= graph.offsets
         checks, live = finish(graph, _roots(found, shared, own, self._calls))
         if max(live, default=0) >= TOTAL:
