@@ -100,10 +100,9 @@ def _unreadable(table: Table, name: str, rows: Indices, parts: list[Taken]) -> I
 
 def _skipped_changes(table: Table, taken: Taken) -> float:
     """The share of a column's new values, while there were poses, that were replaced before a pose took them."""
-    values = table.numbers(taken.columns[0])[taken.own]
-    stretch = np.cumsum(np.diff(values, prepend=values[0]) != 0)  # of equal values
-    seen = stretch[np.searchsorted(taken.own, taken.latest[taken.latest >= 0])]
-    steps = np.diff(seen)
+    values = table.numbers(taken.columns[0])
+    stretches = (np.cumsum(np.diff(values[rows], prepend=0) != 0)[seen] for rows, seen in taken.series)  # of equals
+    steps = np.concatenate([np.diff(own) for own in stretches])
     steps = steps[steps > 0]
     if len(steps) < 10:
         return 0.0

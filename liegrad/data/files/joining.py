@@ -30,12 +30,14 @@ class Taken:
         own: the rows of the original table in which they have values.
         latest: for each joined row, the one of those that it took, or -1.
         rate: their samples a second.
+        series: for each recording, its own of those rows in the order of time, and which of them each pose took.
     """
 
     columns: list[int]
     own: Indices
     latest: Indices
     rate: float
+    series: list[tuple[Indices, Indices]]
 
 
 class JoinedTable(Table):
@@ -90,6 +92,7 @@ class JoinedTable(Table):
         sources, targets = _by_id(ids[own]), _by_id(ids[self.rows])
         if sources.keys() == {-1}:  # a source that names no recording is for them all
             sources = dict.fromkeys(targets, sources[-1])
+        series = []
         for key in sources.keys() & targets.keys():
             rows, wanted = own[sources[key]], targets[key]
             if (back := np.diff(stamps[rows]) < -_LATE).any():
@@ -102,6 +105,7 @@ class JoinedTable(Table):
             rows = rows[np.append(np.diff(stamps[rows]) > 0, True)]  # of equal stamps, the last
             place = np.searchsorted(stamps[rows], stamps[self.rows[wanted]], side="right") - 1
             latest[wanted], before[wanted] = np.where(place < 0, -1, rows[place]), rows[np.maximum(place - 1, 0)]
+            series.append((rows, place[place >= 0]))
         now = stamps[self.rows]
         if (latest < 0).all() or (role != "held" and stamps[own].max() < now[self.stamps.known].min()):
             raise DataError(
@@ -112,7 +116,7 @@ class JoinedTable(Table):
         age, step = (now - stamps[latest]) / 1e9, (stamps[latest] - stamps[before]) / 1e9
         steps = np.abs(np.diff(stamps[own]))
         usual = float(np.median(steps[steps > 0])) / 1e9 if steps.any() else 0.0
-        self.taken.append(Taken(columns, own, latest, usual and 1 / usual))
+        self.taken.append(Taken(columns, own, latest, usual and 1 / usual, series))
         if role != "held":  # a measurement gets old, where a command stands until the next
             limit = longest_step(usual)
             self.stale |= (latest >= 0) & (age > limit)
