@@ -13,7 +13,7 @@ from liegrad.data.errors import DataError, NoPosesError
 from liegrad.data.files.names import RATE, TIME, parse_name
 from liegrad.data.files.report import listing
 from liegrad.data.files.summaries import summary_rows
-from liegrad.data.files.table import Floats, Mask, Table
+from liegrad.data.files.table import Attribute, Floats, Mask, Table
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -25,19 +25,27 @@ class ArrayTable(Table):
 
     Args:
         unread: name -> why the file's array of that name was not loaded.
+        ignored: what the file states, and is not used.
     """
 
     place = "row"
 
     def __init__(
-        self, path: Path, arrays: Arrays, format: str, description: str, unread: Mapping[str, str] | None = None
+        self,
+        path: Path,
+        arrays: Arrays,
+        format: str,
+        description: str,
+        unread: Mapping[str, str] | None = None,
+        ignored: Sequence[Attribute] = (),
     ) -> None:
         left_out = [f"{key} ({reason})" for key, reason in (unread or {}).items()]
         clock = clock_of(arrays)
         lead = _leading_shape(path, arrays, clock, left_out)
         rows = int(np.prod(lead))
         super().__init__(path, [], np.arange(rows, dtype=np.int64), True, description)
-        self.format = format
+        self.format, self.ignored = format, list(ignored)
+        self.note("not used", listing(map(str, ignored), 40))
         self._columns: list[NDArray[Any]] = []
         if len(lead) == 2 and "trajectory" not in arrays:
             arrays = arrays | {"trajectory": np.broadcast_to(np.arange(lead[0])[:, None], lead)}
@@ -50,6 +58,8 @@ class ArrayTable(Table):
                 if array.ndim and "/" not in key and is_motion(key):
                     raise DataError(f"{path}: array {key!r} has shape {array.shape}, but the others start with {lead}.")
                 left_out.append(f"{key} {array.shape}")
+                if array.size == 1 and array.dtype.kind in "SU":  # a MAT or NPZ file has no attributes but these
+                    self.ignored.append(Attribute(*key.rpartition("/")[::2], _text(array.item())[:60]))
             else:
                 own = key.rpartition("/")[2] if key == clock else key
                 names = _column_names(own, array.shape[len(lead) :])
@@ -70,6 +80,9 @@ class ArrayTable(Table):
     def blanks(self, rows: int) -> Mask:
         return np.stack([values[:rows] != values[:rows] for values in self._columns], axis=1)
 
+    def sample(self, rows: Sequence[int]) -> list[Sequence[str]]:
+        return [list(map(_text, values[list(rows)])) for values in self._columns]
+
     def numbers(self, column: int) -> Floats:
         values = self._columns[column]
         if values.dtype.kind not in "fiub":
@@ -85,14 +98,14 @@ class ArrayTable(Table):
 
 
 def grouped_tables(
-    path: Path, arrays: Arrays, format: str, description: str, unread: Mapping[str, str], ignored: Sequence[str] = ()
+    path: Path,
+    arrays: Arrays,
+    format: str,
+    description: str,
+    unread: Mapping[str, str],
+    ignored: Sequence[Attribute] = (),
 ) -> dict[str, Table]:
-    """A table for each group that has a clock of its own, if there are several, and otherwise one of everything.
-
-    Args:
-        unread: as for an `ArrayTable`.
-        ignored: what the file states, and is not used.
-    """
+    """A table for each group that has a clock of its own, if there are several, and otherwise one of everything."""
     arrays = {key: _time_first(array) for key, array in arrays.items()}
     clocks = {key.rpartition("/")[0] for key, array in arrays.items() if _is_clock(key, array)}
     groups: dict[str, Arrays] = {"": _without_common_groups(arrays)}
@@ -103,9 +116,15 @@ def grouped_tables(
                 groups[owners[-1]][key.removeprefix(f"{owners[-1]}/")] = array
             else:
                 unread = {**unread, key: "in no group that has times"}
-    tables: dict[str, Table] = {key: ArrayTable(path, own, format, description, unread) for key, own in groups.items()}
-    for table in tables.values():
-        table.note("not used", listing(ignored, 40))
+    tables: dict[str, Table] = {}
+    for group, own in groups.items():
+        held = [key for key, array in arrays.items() if array.size > 1 and any(array is one for one in own.values())]
+        stated = [
+            one._replace(encloses=all(key.startswith(f"{one.owner}/") for key in held))
+            for one in ignored
+            if len(groups) == 1 or any(key.startswith(one.owner) for key in held)
+        ]
+        tables[group] = ArrayTable(path, own, format, description, unread, stated)
     return tables
 
 

@@ -21,10 +21,12 @@ from liegrad.data.files.text.table import TextTable, read_column
 from liegrad.data.files.units import SECONDS, unit_of
 
 _UNIX_TIMES = (6e8, 4.2e9)  # 1989 to 2103
+_DAY_COUNTS = ((2e4, 8e4), (7.1e5, 7.7e5), (2.43e6, 2.49e6))  # our era in a spreadsheet, in MATLAB and as Julian days
 _LATEST = 9.2e9  # seconds that fit into int64 nanoseconds
 _FLOAT_SUFFICES = 1e5  # seconds; below this float64 is far finer than a nanosecond
 _EXACT = decimal.Context(prec=40)
 _DATE = re.compile(r"\d+:\d\d|\d+[-/.]\d+[-/.]\d+ |\d+[-/]\d+[-/]\d+|\d\d?\.\d\d?\.\d{4}|\d{8}T\d|\d+[ -][A-Za-z]{3}")
+_DURATION = re.compile(r"\d+ days? \d+:\d\d:\d\d(\.\d+)?|[0-5]?\d:\d\d\.\d+")  # the second is minutes and seconds
 _DAYS = ("%d.%m.%Y", "%d %b %Y", "%d-%b-%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y")
 
 
@@ -136,8 +138,8 @@ def _unit(table: Table, column: int, values: Floats, ids: Indices, format: str) 
         return "ns"
     elif unix and (step * float(SECONDS[unix[0]]) <= 1 or unix == ["ns"] or (unix == ["s"] and not whole)):
         return unix[0]
-    elif 2e4 < size < 8e4 and 0 < step < 1e-4:
-        pass  # a spreadsheet's count of days, or seconds at over 10 kHz
+    elif any(first < size < last for first, last in _DAY_COUNTS) and 0 < step < 1e-4:
+        pass  # days, or seconds at over 10 kHz
     elif step <= 1 + 1e-9 or (format in ("tum", "kitti") and not whole and step < 1000):
         return "s"
     raise table.error(
@@ -152,6 +154,9 @@ def _dates(table: Table, column: int, date_format: str | None) -> Clock:
     cells, name = table.texts(column), table.names[column]
     texts = [re.sub(r"(?<=:\d\d),", ".", cell) if "," in cell and not date_format else cell for cell in cells]
     first = next((row for row, cell in enumerate(texts) if _DATE.match(cell)), 0)
+    if not date_format and _DURATION.fullmatch(texts[first]):
+        spans = pd.to_timedelta([f"0:{text}" if text.count(":") == 1 else text for text in texts], errors="coerce")
+        return Clock(np.where(spans.notna(), spans.as_unit("ns").asi8, 0), spans.notna(), f"{name} (durations)")
     if date_format:
         formats = [date_format]
     elif re.fullmatch(r"\d+:\d\d:\d\d(\.\d+)?", texts[first]):

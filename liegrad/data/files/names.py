@@ -49,7 +49,7 @@ _ROLE_OF = {  # the words that say what a group of columns holds
         "quaternion": "q quat quaternion orientation ori rotation rot attitude att",
         "rotation_vector": "rotvec rotationvector rvec axisangle",
         "euler": "euler eul eulerangle eulerangles angle angles rpy",
-        "position": "p pos position positions translation location",
+        "position": "p pos position positions translation trans location com cog cg centroid",
         "velocity": "v vel velocity linearvelocity linvel",
         "angular_velocity": "w omega angularvelocity angvel angularrate angularspeed rotationrate gyro gyr gyroscope",
     }.items()
@@ -112,6 +112,9 @@ def fold(name: str) -> str:
 def parse_name(name: str) -> Name:
     """Split a column name into words and a unit, which stands in brackets or comes last."""
     text, unit, remark = unicodedata.normalize("NFKC", name).strip(), None, ""
+    text = re.sub(r"\{([^{}]*)\}$", r"[\1]", text)
+    if (match := re.fullmatch(r"(.+?)(?:, *|[ _]in[ _]|(?<=[a-z][XYZ])(?=[mc]m$))(\S+)", text)) and unit_of(match[2]):
+        text = f"{match[1]} [{match[2]}]"  # "x, mm", "x in mm" and "posXmm"
     if match := re.fullmatch(r"(.+?)[\[(]\s*(?![xyzwXYZW]\s*[\])]|\d+\s*[\])])([^\[\]()]*)[\])]", text):
         text, unit, remark = match[1], unit_of(match[2]), "" if _NO_UNIT.fullmatch(match[2]) else match[2].strip()
     elif (match := re.fullmatch(r"(.+?)(?:[\[(](.+)[\])]|[ _](\w\w+?))[ _./]+([xyzXYZ])", text)) and (
@@ -179,8 +182,9 @@ def _readings(name: Name) -> list[tuple[tuple[str, ...], str]]:
         elif word in ("qi", "qj", "qk", "qr", "qs"):
             fused.append(((*before, "q", *after), _PARTS.get(word[1], "w")))
         elif match := re.fullmatch(r"(\D+)([xyzw])(\d*)", word):
-            if match[1] in _ROLE_OF or match[1] == "g":
-                fused.append(((*before, match[1], *filter(None, [match[3]]), *after), match[2]))
+            if match[1] in _ROLE_OF or match[1] in ("g", "t"):
+                stem = "translation" if match[1] == "t" else match[1]
+                fused.append(((*before, stem, *filter(None, [match[3]]), *after), match[2]))
         elif match := re.fullmatch(r"([xyzw])(\d+|\D{3,})", word):
             if match[2] in _ROLE_OF or match[2].isdecimal():
                 numbered.append(((*before, match[2], *after), match[1]))

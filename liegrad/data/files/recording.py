@@ -14,8 +14,9 @@ from liegrad.data.errors import DataError
 from liegrad.data.files import account, velocities
 from liegrad.data.files.checks import plausibility
 from liegrad.data.files.checks.rates import check_rates
+from liegrad.data.files.checks.statements import check_statements
 from liegrad.data.files.checks.tracking import check_tracking
-from liegrad.data.files.checks.weaving import check_weaving
+from liegrad.data.files.checks.weaving import check_weaving, parting_column
 from liegrad.data.files.clock import read_clock
 from liegrad.data.files.joining import JoinedTable, join, turned_on
 from liegrad.data.files.losses import TWICE, Losses
@@ -262,6 +263,7 @@ class Recording:
                     f"{events[0].message}, in {woven.sum()} of {len(rows)} rows. {how_to_part(self.original)} If it is "
                     "one body, set jumps to keep.",
                 )
+            self._refuse_labelled_sources(rows, rotation.numpy(), own, ids)
             self.losses.add(rows[woven], "several sources take turns", None)
             self.report.events += [replace(event, message=f"{event.message}; dropped") for event in events]
             found.dropped |= woven
@@ -274,6 +276,18 @@ class Recording:
         again, place = self._cut(breaks, ids), np.zeros(len(self.table), dtype=np.int64)
         place[rows] = np.arange(len(rows))
         return again, rotation[place[again.rows]]
+
+    def _refuse_labelled_sources(self, rows: Indices, rotation: Floats, position: Floats | None, ids: Indices) -> None:
+        """Sources that are too close together to leap between still show, if a column tells their rows apart."""
+        original = self.table.rows[rows] if isinstance(self.table, JoinedTable) else rows
+        tracks = [rotation.reshape(-1, 9)] + ([] if position is None else [position])
+        stamps, measured = self.clock.nanoseconds(rows), {column for own in self.columns.values() for column in own}
+        if found := parting_column(self.original, original, stamps, tracks, ids[rows], measured):
+            raise self.table.error(
+                rows[found[1]],
+                f"the rows of several sources take turns, and column {self.original.names[found[0]]} tells them apart. "
+                "Set columns.trajectory to it. If they are one body, set jumps to keep.",
+            )
 
     def _describe(self, factors: dict[str, Floats]) -> None:
         table, recognised = self.table, self.report.recognised
@@ -294,7 +308,7 @@ class Recording:
     def _log(self, pieces: Pieces, used: set[int]) -> None:
         table, original, report = self.table, self.original, self.report
         doubts = [*self.roles.doubts, *original.doubts, self.clock.doubt]
-        doubts += plausibility.check_headers(table.names, self.columns, self.options)
+        doubts += check_statements(original, self.columns, self.options)
         doubts += self.orientation.doubts if self.orientation else []
         report.events = [Event("doubt", doubt) for doubt in doubts if doubt] + report.events + pieces.events
         tested, rows = self.filter.numbers | self.filter.texts, pieces.rows

@@ -26,7 +26,13 @@ from liegrad.data.files.text.table import TextTable
 from liegrad.data.files.units import FACTORS
 
 GYROSCOPE = "gyroscope"  # the orientation's role where it has to be integrated
-_COMPASS = ("north", "east", "down", "up")
+# Columns that place a body, though not along the axes x, y and z of its orientation's world, or in no sure unit.
+_PLACE = re.compile(
+    r"(p|pos|position)?(north|east|down|up|northing|easting|alt|altitude|height|lat|latitude|lon|lng|longitude)"
+    r"|(p|pos|position)[nedu]|(p|pos|position)?[xyz]in"
+)
+_SENSED = re.compile(r"g|mg|\w+/s\W*\w*|[µμun]T|gauss", re.IGNORECASE)  # units that no position has
+_STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d|\d+ days \d\d:")  # as in the index of a data frame
 _SENSORS = re.compile("acc|gyr|mag|temp|press|baro|time|stamp|count|seq|^(arss|[am])[xyz]$|^t$")
 
 
@@ -245,6 +251,10 @@ def _find_vector(table: Table, roles: Roles, role: str, prefix: str, inputs: lis
     """A prefix must be the orientation's, or its start: target_x and cmd_vel_x are not the body's motion."""
     taken = {*inputs, *(column for columns in roles.columns.values() for column in columns)}
     found = [match for match in matches(role, table.names) if not taken & set(match.found)]
+    if role == "position":  # a bare X, Y and Z are as often a sensor's
+        found = [
+            one for one in found if one.stem or not _SENSED.fullmatch(parse_name(table.names[one.found[0]]).remark)
+        ]
     turns = (match for turn in ORIENTATIONS for match in matches(turn, table.names) if not match.absent)
     strangers = {match.prefix for match in turns if taken.isdisjoint(match.found)} - {"", prefix}  # robot1 to robot10
     own = [match for match in found if prefix.startswith(match.prefix) and match.prefix not in strangers]
@@ -255,8 +265,10 @@ def _find_vector(table: Table, roles: Roles, role: str, prefix: str, inputs: lis
         raise _incomplete(table, partial[0])
     elif role == "position":
         free = {i: parse_name(name) for i, name in enumerate(table.names) if i not in taken}
-        lengths = [i for i, name in free.items() if name.unit in FACTORS[role] or name.key in _COMPASS]
-        others = [match.found for match in found if match.stem and not match.absent] + [lengths] * (len(lengths) == 3)
+        places = [i for i, name in free.items() if _PLACE.fullmatch(name.key)]
+        lengths = [i for i, name in free.items() if name.unit in FACTORS[role] or i in places]
+        others = [match.found for match in found if match.stem and not match.absent]
+        others += [columns for columns in (lengths, places) if len(columns) == 3]
         if others:
             roles.doubts.append(
                 f"no position was read. If {table.labels(others[0])} are the position, name them in columns.position; "
@@ -282,13 +294,26 @@ def _find_scalar(table: Table, roles: Roles, role: str, known: tuple[str, ...]) 
         _refuse_twins(table, roles.columns[role])
 
 
+def _clocks(table: Table) -> list[int]:
+    """The columns that could be the time: the one with the best name, or those with a word for it, or with dates."""
+    names, cells = list(map(parse_name, table.names)), table.sample(range(min(len(table), 50)))
+    # A message's own stamp outranks the time of its recording, unless other topics' rows lack it, or it is never set.
+    stamps = [i for i, name in enumerate(names) if name.key.endswith("headerstamp")]
+    if cells and len(stamps) == 1 and all(cells[stamps[0]]) and len(set(cells[stamps[0]])) > 1:
+        return stamps
+    if named := [i for i, name in enumerate(names) if name.key in TIME]:
+        temperatures = [i for i in named if re.fullmatch(r"T\b\W*|[Tt]\W*(°|deg)?\s?[CFK]?[\])]", table.names[i])]
+        return [min(named, key=lambda i: (i in temperatures, TIME.index(names[i].key)))]
+    return time_columns(table.names) or [i for i, own in enumerate(cells) if own and all(map(_STAMP.match, own))]
+
+
 def find_clock(table: Table, options: Options, roles: Roles) -> None:
     """Fill in the time, or the frame if there is a rate."""
     _find_scalar(table, roles, "frame", FRAME)
     if "time" not in options.columns:
-        _find_scalar(table, roles, "time", TIME)
-        if "time" not in roles.columns and len(found := time_columns(table.names)) == 1:
+        if "time" not in roles.columns and len(found := _clocks(table)) == 1:
             roles.columns["time"] = found
+            _refuse_twins(table, found)
         plain = [re.sub(r"[\W_]", "", name.casefold()) for name in table.names]
         for stem in ("", "stamp", "headerstamp", "time"):
             for pair in SPLIT_TIME:

@@ -3,10 +3,10 @@
 import fnmatch
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,21 @@ from liegrad.data.files.report import listing
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+
+
+class Attribute(NamedTuple):
+    """Something that a file states about an array or a group, or with an empty ``owner`` about all of its data.
+
+    ``encloses`` says that the owner holds the whole table, so that the columns' names may lack it.
+    """
+
+    owner: str
+    key: str
+    value: str
+    encloses: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.owner}:" * bool(self.owner) + f"{self.key} = {self.value}"
 
 
 @dataclass
@@ -65,6 +80,7 @@ class Table(ABC):
             "world", which the poses' file had before it was joined.
         wrap: the count at which "frame" starts again from 0.
         doubts: guesses that the user should check.
+        ignored: the attributes that were not used.
     """
 
     place = "line"
@@ -84,6 +100,7 @@ class Table(ABC):
         self.bodies: dict[str, dict[str, list[int]]] = {}
         self.offered: dict[str, list[int]] = {}
         self.doubts: list[str] = []
+        self.ignored: list[Attribute] = []
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -111,6 +128,10 @@ class Table(ABC):
     def blanks(self, rows: int) -> Mask:
         """(at most rows, columns) which cells of the first rows are empty."""
         return np.zeros((0, len(self.names)), dtype=bool)
+
+    def sample(self, rows: Sequence[int]) -> list[Sequence[str]]:
+        """Each column's cells in a few rows, without loading it. Nothing if the rows are of several streams."""
+        return []
 
     def note(self, heading: str, text: str) -> None:
         """Add to the notes under a heading. An empty text adds nothing."""

@@ -14,7 +14,17 @@ SECONDS = {
     "h": Decimal(3600),
     "day": Decimal(86400),
 }
-_LENGTHS = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 1e-3, "um": 1e-6, "km": 1e3, "in": 0.0254, "ft": 0.3048}
+_LENGTHS = {
+    "m": 1.0,
+    "dm": 0.1,
+    "cm": 0.01,
+    "mm": 1e-3,
+    "um": 1e-6,
+    "km": 1e3,
+    "in": 0.0254,
+    "ft": 0.3048,
+    "yd": 0.9144,
+}
 _ANGLES = {"rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180, "mdeg": math.pi / 180e3, "cdeg": math.pi / 180e2}
 _SPEEDS = {"km/h": 1 / 3.6, "mph": 0.44704, "knot": 1852 / 3600}
 SI = {"position": "metres", "velocity": "m/s", "angular_velocity": "rad/s"}
@@ -32,13 +42,16 @@ _SPELLINGS = {
     "us": "usecs?|micros|microseconds?",
     "ns": "nsecs?|nanos|nanosecs?|nanoseconds?",
     "min": "minutes?",
-    "h": "hours?",
+    "h": "hours?|hrs?",
     "day": "days",
     "m": "met(?:er|re)s?",
     "cm": "centimet(?:er|re)s?",
     "mm": "millimet(?:er|re)s?",
+    "um": "micromet(?:er|re)s?|microns?",
+    "km": "kilomet(?:er|re)s?",
     "in": "inch(?:es)?",
-    "ft": "feet",
+    "ft": "feet|foot",
+    "yd": "yards?",
     "rad": "radians?",
     "deg": "degrees?(?:[ _]?(?:north|east|n|e))?",
     "knot": "knots|kts?",

@@ -1,14 +1,9 @@
 """Motion that no vehicle, hand or thrown thing has: a sign of a wrong unit, or of a vertical that is not +z."""
 
-from collections.abc import Iterator, Mapping
-
 import numpy as np
 
 from liegrad.data.files.checks.rates import strides
-from liegrad.data.files.names import parse_name
-from liegrad.data.files.options import VECTORS, Options
 from liegrad.data.files.table import Floats, Mask
-from liegrad.data.files.units import FACTORS, SI
 
 _GRAVITY = 9.81
 _FASTEST, _HARDEST = 350.0, 50.0  # m/s and m/s², kept up for half of a recording
@@ -35,26 +30,6 @@ def check_units(t: Floats, turning: Floats, position: Floats | None, first: Mask
             "or 1 if they are. Check time_unit too."
         ]
     return []
-
-
-def check_headers(names: list[str], columns: Mapping[str, list[int]], options: Options) -> Iterator[str]:
-    """Advice on each vector whose header states something that is no unit of it, or a unit for only some axes."""
-    for role in (role for role in VECTORS if role in columns and role not in options.scale):
-        own = {
-            names[column]: parse_name(names[column]) for column in columns[role] if names[column] not in options.scale
-        }
-        sizes = {
-            name: FACTORS[role].get(f"{one.unit}", FACTORS[role].get(f"{one.unit}/s")) for name, one in own.items()
-        }
-        for name in (name for name, size in sizes.items() if size is None):
-            if own[name].remark:
-                cause = f"states {own[name].remark!r}, which is no known unit of a {role.replace('_', ' ')}"
-            elif set(sizes.values()) - {None, 1}:
-                cause = "states no unit, though another axis does"
-            else:
-                continue
-            yield f"{name} {cause}. It was read as {SI[role]}: set scale.{role} to the factor to that, or to 1."
-            break
 
 
 def check_gyroscope(rates: Floats) -> list[str]:

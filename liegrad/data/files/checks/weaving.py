@@ -1,15 +1,18 @@
 """Rows in which two sources take turns: the pose leaps from one track to the other, and back, again and again."""
 
+from collections.abc import Collection
+
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from liegrad.data.files.report import Event
-from liegrad.data.files.table import Floats, Indices, Mask
+from liegrad.data.files.table import Floats, Indices, Mask, Table
 
 _TIMES = 4.0  # a leap is this many times the step along a track,
 _LEAST_MOVE, _LEAST_CHORD = 0.02, 0.12  # and at least this many metres, or 5°
 _FLIP_CHORD = 2.4  # 116°. That is a tracker that mistakes its markers, which has a check of its own
 _WINDOW, _SHARE, _FEWEST = 40, 0.18, 6  # rows; the share of them that leap back; and their least number
+_STRETCH, _STRETCHES, _ROUGHER = 120, 5, 8.0  # rows that are tried together; how often; see `parting_column`
 
 
 def check_weaving(rotation: Floats, position: Floats | None, ids: Indices, lines: Indices) -> tuple[Mask, list[Event]]:
@@ -28,6 +31,50 @@ def check_weaving(rotation: Floats, position: Floats | None, ids: Indices, lines
         message = f"the pose leaps to and fro between two tracks that are {apart} apart, as if two sources took turns"
         events.append(Event("woven", message, int(lines[start]), int(lines[stop - 1])))
     return woven, events
+
+
+def parting_column(
+    table: Table, rows: Indices, stamps: Indices, tracks: list[Floats], ids: Indices, measured: Collection[int]
+) -> tuple[int, int] | None:
+    """A column whose values take turns, each with a track that is far smoother than that of all rows together.
+
+    Also returns the sample from which that was seen. A counter or a blinking flag parts one track into rougher ones.
+
+    Args:
+        rows, stamps, ids: (n,) each sample's row of the table, its time and its recording.
+        tracks: each (n, d), the parts of the poses.
+        measured: the columns that the samples are made of.
+    """
+    for start in np.unique(np.linspace(0, max(0, len(rows) - _STRETCH), _STRETCHES).astype(int)).tolist():
+        own = start + np.flatnonzero(ids[start : start + _STRETCH] == ids[start])
+        t = (stamps[own] - stamps[start]) / 1e9
+        if len(own) < 3 * _FEWEST or (np.diff(t) <= 0).any():
+            continue
+        # A pose that is logged faster than it is measured is rough too, because it repeats.
+        moving = [x[own] for x in tracks if np.diff(x[own], axis=0).any(axis=1).mean() > 0.9]
+        for column, cells in enumerate(table.sample(rows[own].tolist())):
+            if (
+                column in measured
+                or _FEWEST * len(set(cells)) > len(cells)
+                or 4 * sum(map(str.__ne__, cells, cells[1:])) < len(cells)
+            ):
+                continue
+            parts = [part for label in set(cells) if (part := np.array(cells) == label).sum() > 2]
+            # Each source has a rate. A tracker's state that flickers, and shifts the pose as it does, has none.
+            waits = [np.diff(np.flatnonzero(part)) for part in parts]
+            for x in moving if all(wait.max() <= 2 * np.median(wait) + 1 for wait in waits) else ():
+                apart = np.median(np.concatenate([_bends(t[part], x[part]) for part in parts]))
+                # Stamps that come in bursts make a smooth track look rough in time, but not from row to row.
+                together = min(np.median(_bends(clock, x)) for clock in (t, np.arange(len(t), dtype=float)))
+                if together > _ROUGHER * apart + 1e-3:
+                    return column, start
+    return None
+
+
+def _bends(t: Floats, x: Floats) -> Floats:
+    """How far each inner point lies from the line between its neighbours."""
+    share = ((t[1:-1] - t[:-2]) / (t[2:] - t[:-2]))[:, None]
+    return np.linalg.norm(x[1:-1] - x[:-2] - share * (x[2:] - x[:-2]), axis=1)
 
 
 def _leaps_back(x: Floats, ids: Indices, least: float) -> tuple[Mask, Floats]:

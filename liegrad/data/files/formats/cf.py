@@ -1,7 +1,7 @@
 """The attributes by which NetCDF and the CF conventions pack, mask and label a variable. HDF5 files use them too."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from liegrad.data.files.names import TIME, parse_name
+from liegrad.data.files.table import Attribute
 from liegrad.data.files.units import SECONDS, unit_of
 
 # What NetCDF leaves in the entries that were never written. Bytes have no such value.
 _UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": -9223372036854775806}
 _UNWRITTEN_FLOAT = 9.969209968386869e36
 _CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
-_NOT_USED = ("positive", "ancillary_variables", "flag_meanings", "grid_mapping")
+_TEXTS = ("units", "unit", "_unsigned", "calendar", "axis", "standard_name")
+_NUMBERS = ("_fillvalue", "missing_value", "valid_range", "valid_min", "valid_max", "scale_factor", "add_offset")
+_BOOKKEEPING = re.compile(r"_\w+|(DIMENSION|REFERENCE|MATLAB|PARQUET)[_:]\w+|CLASS|NAME|long_name")
 
 
 def decoded(
-    name: str, values: NDArray[Any], attributes: Mapping[str, Any], netcdf: bool, ignored: list[str]
+    name: str, values: NDArray[Any], attributes: Mapping[str, Any], netcdf: bool, ignored: list[Attribute]
 ) -> tuple[str, NDArray[Any]]:
     """A variable's name with its unit, and its values unpacked, with NaN for those that are marked as missing.
 
@@ -27,13 +30,15 @@ def decoded(
         netcdf: whether the file is NetCDF, whose default fill values hold without an attribute.
         ignored: gains what the attributes state and is not used.
     """
-    stated = {key.casefold(): np.ravel(attributes[key]) for key in attributes if _is_convention(key)}
-    ignored += [f"{name}:{key} = {_text(stated[key])}" for key in _NOT_USED if key in stated]
+    known = {key: np.ravel(attributes[key]) for key in attributes if key.casefold() in (*_TEXTS, *_NUMBERS)}
+    known = {key: own for key, own in known.items() if key.casefold() in _TEXTS or own.dtype.kind in "fiu"}
+    ignored += unused(name, attributes, known)
+    stated = {key.casefold(): own for key, own in known.items()}
     if values.dtype.kind not in "fiu":
         return name, values
     values = _unpacked(values, {key: own for key, own in stated.items() if own.dtype.kind in "fiu"}, stated, netcdf)
     spelled, _, epoch = _text(stated.get("units", stated.get("unit", ()))).partition(" since ")
-    unit = unit_of(spelled) or re.sub(r"[\[\]()]", "", spelled)
+    unit = "day" if epoch and spelled == "d" else unit_of(spelled) or re.sub(r"[\[\]()]", "", spelled)
     group, _, leaf = name.rpartition("/")
     is_time = _text(stated.get("standard_name", ())) == "time" or _text(stated.get("axis", ())) == "T"
     if is_time and parse_name(leaf).key not in TIME:
@@ -44,13 +49,20 @@ def decoded(
             and (dates := _dates(values, unit, epoch)) is not None
         ):
             return name, dates
-        ignored.append(f"the date that {name} counts from ({epoch})")
+        ignored.append(Attribute(name, "epoch", epoch))
     return name + f" [{unit}]" * bool(unit.strip("1 -")), values
 
 
-def _is_convention(key: str) -> bool:
-    known = "units?|_fillvalue|missing_value|valid_(range|min|max)|scale_factor|add_offset|_unsigned|calendar|axis"
-    return key in _NOT_USED or bool(re.fullmatch(f"{known}|standard_name", key.casefold()))
+def unused(owner: str, attributes: Mapping[str, Any], used: Collection[str] = ()) -> list[Attribute]:
+    """The attributes of a variable, a group or the file, but for those ``used`` and the libraries' own."""
+    found = []
+    for key in (key for key in attributes if key not in used and not _BOOKKEEPING.fullmatch(key)):
+        try:
+            text = _text(np.ravel(attributes[key])[:16])
+        except (OSError, TypeError, ValueError):  # a type that h5py cannot convert
+            text = "?"
+        found.append(Attribute(owner, key, " ".join(text.split())[:60]))
+    return found
 
 
 def _text(items: Any) -> str:

@@ -12,7 +12,7 @@ from liegrad.data.files.contents import check_size, library, unpacking
 from liegrad.data.files.formats import cf
 from liegrad.data.files.names import RATE, parse_name
 from liegrad.data.files.options import Options
-from liegrad.data.files.table import Table
+from liegrad.data.files.table import Attribute, Table
 
 _WIDEST = 256  # numbers a sample; images and point clouds stay on disk
 _ROWS = 1024
@@ -24,7 +24,7 @@ def tables(path: Path, options: Options) -> dict[str, Table]:
     return grouped_tables(path, arrays, "hdf5", "HDF5", unread, ignored)
 
 
-def datasets(path: Path, what: str) -> tuple[Arrays, dict[str, str], list[str]]:
+def datasets(path: Path, what: str) -> tuple[Arrays, dict[str, str], list[Attribute]]:
     """The datasets that could hold samples, decoded, and any attribute that is a rate.
 
     Also returns the other datasets with the reason for each, and the attributes that were not used.
@@ -32,7 +32,7 @@ def datasets(path: Path, what: str) -> tuple[Arrays, dict[str, str], list[str]]:
     h5py = library("h5py", path, what)
     nodes: dict[str, Any] = {}
     arrays: Arrays = {}
-    ignored: list[str] = []
+    ignored: list[Attribute] = []
     with unpacking(path, "HDF5 file", "Copy or export it again."), h5py.File(path, "r") as file:
         file.visititems(lambda name, node: nodes.update({name: node}))
         sets = {name: node for name, node in nodes.items() if isinstance(node, h5py.Dataset) and _is_variable(node)}
@@ -51,11 +51,12 @@ def datasets(path: Path, what: str) -> tuple[Arrays, dict[str, str], list[str]]:
             for k, field in enumerate(fields or ()):
                 own = {"units": units[k]} if len(units) == len(fields or ()) else {}
                 arrays.update([cf.decoded(f"{name}/{field}", values[field], own, False, ignored)])
-            if fields and len(units) not in (0, len(fields)):
-                ignored.append(f"{name}:units, as it has not one for each field")
+            if fields:
+                ignored += cf.unused(name, node.attrs, ["units"] * (len(units) == len(fields)))
         for name, node in {"": file, **nodes}.items():
             arrays |= rates(name, node.attrs)
-    return arrays, unread, ignored
+            ignored += cf.unused(name, node.attrs) if isinstance(node, h5py.Group) else []
+    return arrays, unread, [one for one in ignored if parse_name(one.key).key not in RATE]
 
 
 def rates(owner: str, attributes: Any) -> Arrays:

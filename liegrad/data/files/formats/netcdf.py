@@ -9,13 +9,13 @@ from liegrad.data.files.array_table import Arrays, grouped_tables
 from liegrad.data.files.contents import check_size, read_bytes, unpacking
 from liegrad.data.files.formats import cf, hdf5
 from liegrad.data.files.options import Options
-from liegrad.data.files.table import Table
+from liegrad.data.files.table import Attribute, Table
 
 
 def tables(path: Path, options: Options) -> dict[str, Table]:
     """Variables are named as they are."""
     arrays: Arrays = {}
-    ignored: list[str] = []
+    ignored: list[Attribute] = []
     with unpacking(path, "NetCDF file", "Convert it with nccopy -k nc4."):
         with path.open("rb") as start:
             if start.read(3) != b"CDF":
@@ -25,5 +25,6 @@ def tables(path: Path, options: Options) -> dict[str, Table]:
             for name, variable in file.variables.items():
                 key, values = cf.decoded(name, variable.data, variable._attributes, True, ignored)
                 arrays[key] = values
-            arrays |= hdf5.rates("", file._attributes)
+            arrays |= (rates := hdf5.rates("", file._attributes))
+            ignored += cf.unused("", file._attributes, rates)
     return grouped_tables(path, arrays, "netcdf", "NetCDF", {}, ignored)

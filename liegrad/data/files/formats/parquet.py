@@ -7,8 +7,9 @@ import numpy as np
 
 from liegrad.data.files.array_table import Arrays, ArrayTable
 from liegrad.data.files.contents import check_size, library, unpacking
+from liegrad.data.files.formats import cf
 from liegrad.data.files.options import Options
-from liegrad.data.files.table import Table
+from liegrad.data.files.table import Attribute, Table
 
 _BATCH = 256  # rows
 
@@ -17,13 +18,15 @@ def tables(path: Path, options: Options) -> dict[str, Table]:
     """The one table."""
     parquet, arrow = (library(name, path, "a Parquet file") for name in ("pyarrow.parquet", "pyarrow"))
     arrays: Arrays = {}
-    unread = {}
+    unread, ignored = {}, list[Attribute]()
     with unpacking(path, "Parquet file", "Copy or export it again."):
         size, groups = _within_limit(parquet, path)
         found = arrow.concat_tables(groups)
         while any(arrow.types.is_struct(column.type) for column in found.columns):
             found = found.flatten()
-        for name, column in zip(found.column_names, found.columns, strict=True):
+        own = _metadata(found.schema)
+        ignored += cf.unused("", own, [key for key in own if key == "pandas" or ":" in key or "." in key])
+        for name, column, field in zip(found.column_names, found.columns, found.schema, strict=True):
             if arrow.types.is_map(column.type):
                 unread[name] = "a map"
             elif (values := _array(arrow, column.combine_chunks(), path, size)) is None:
@@ -31,8 +34,14 @@ def tables(path: Path, options: Options) -> dict[str, Table]:
             elif arrow.types.is_duration(column.type):
                 arrays[f"{name} [s]"] = values / np.timedelta64(1, "s")
             else:
-                arrays[name], size = values, size + max(0, values.nbytes - column.nbytes) * (values.ndim > 1)
-    return {"": ArrayTable(path, arrays, "parquet", "Parquet", unread)}
+                size += max(0, values.nbytes - column.nbytes) * (values.ndim > 1)
+                stated = _metadata(field)
+                arrays.update([cf.decoded(name, values, stated, False, ignored) if stated else (name, values)])
+    return {"": ArrayTable(path, arrays, "parquet", "Parquet", unread, ignored)}
+
+
+def _metadata(owner: Any) -> dict[str, bytes]:
+    return {key.decode(errors="replace"): value for key, value in (owner.metadata or {}).items()}
 
 
 def _within_limit(parquet: Any, path: Path) -> tuple[int, list[Any]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from liegrad.data.files.names import parse_name
 from liegrad.data.files.table import Floats, Mask, Table
+from liegrad.data.files.text.cells import to_float
 
 _TURN = 2 * math.pi + 0.01
 _NINES = [10.0**digits - short for digits in range(3, 7) for short in (1, 0.1, 0.01)]
@@ -17,10 +18,13 @@ _FEW = 0.1  # of the rows
 def is_code(values: Floats) -> np.ndarray:
     """For each row, whether it has a code.
 
-    Codes are 999, −9999.9 and the like, DSSP's 360 in a column that runs from −180 to 180, and the three times 4π of an
-    EBSD point without an orientation.
+    Codes are 999, −9999.9 and the like, any one or two values past 720 in a column that otherwise stays within 360,
+    DSSP's 360 in a column that runs from −180 to 180, and the three times 4π of an EBSD point without an orientation.
     """
     nines, whole_turn = np.isin(np.abs(values).round(2), _NINES), values == 360
+    for column, own in enumerate(np.abs(values).T):
+        far = np.unique(own[own > 361])
+        nines[:, column] |= (own > 361) & (len(far) < 3 and (far > 720).all() and (own <= 361).any())
     rest = np.where(nines | whole_turn, 0, values)
     signed = (rest < -_TURN).any(0) & ~(rest > 180).any(0)
     unindexed = (np.abs(values - 4 * math.pi) < 1e-3).all(1) & (values.shape[1] == 3)
@@ -28,11 +32,18 @@ def is_code(values: Floats) -> np.ndarray:
 
 
 def without_phase(table: Table, values: Floats) -> Mask:
-    """(rows,) EBSD points that were not indexed: zeros for angles, and the phase 0, which alone may be a real one."""
+    """(rows,) EBSD points that were not indexed.
+
+    They have a confidence index of −1, or zeros for angles and the phase 0, which alone may be a real one.
+    """
+    indices = [
+        table.texts(i) for i, name in enumerate(table.names) if parse_name(name).key in ("ci", "confidenceindex")
+    ]
+    failed = [to_float(cell, table.decimal) == -1 for cell in indices[0]] if indices else False
     phases = [i for i, name in enumerate(table.names) if parse_name(name).key in ("phase", "phaseid", "phasename")]
     cells = table.texts(phases[0]) if phases else [""] * len(table)
     none = [re.fullmatch(r"0([.,]0*)?|-1|not ?indexed|zero solutions?", cell, re.I) is not None for cell in cells]
-    return np.array(none, dtype=bool) & ~values.any(1) & (values.shape[1] == 3)
+    return (np.array(none, dtype=bool) & ~values.any(1) | failed) & (values.shape[1] == 3)
 
 
 def pile_up(table: Table, columns: list[int], values: Floats) -> Iterator[str]:

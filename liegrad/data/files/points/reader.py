@@ -158,7 +158,7 @@ def _read_table(
     losses.add_incomplete(columns + inputs, np.concatenate([values, context], axis=1))
     if role not in _WITHOUT_UNIT:
         losses.add(angles.is_code(values), "a code such as 999, which stands for no value")
-        losses.add(angles.without_phase(table, values), "the point was not indexed: it has no phase, and zero angles")
+        losses.add(angles.without_phase(table, values), "the point was not indexed: it has no phase, or no confidence")
     if rotations is not None:
         losses.add(rotations.is_blank(values), "the orientation is all zeros")
     if losses.kept[-1:].all() and (summary := sums_up(values[losses.kept])):
@@ -209,7 +209,9 @@ def _points(table: Table, role: str, values: Floats, rows: Indices, doubts: list
         return x / x.norm(dim=1, keepdim=True)
     if (beyond := np.abs(values[:, 0]) > math.pi / 2 + 1e-4).any():
         raise table.error(
-            rows[beyond.argmax()], "a latitude beyond the pole. Check angle_unit, and the order of columns.lat_lon."
+            rows[beyond.argmax()],
+            "a latitude beyond the pole. Check angle_unit, and the order of columns.lat_lon. If it stands for no "
+            "value, leave such rows out with where.",
         )
     latitude, longitude = x.unbind(1)
     return torch.stack([latitude.cos() * longitude.cos(), latitude.cos() * longitude.sin(), latitude.sin()], 1)

@@ -9,7 +9,7 @@ _SHEET_ERROR = r"#(?:N/A|NV|DIV/0!|VALUE!|WERT!|REF!|NUM!|NULL!|NAME\?)"
 _MISSING = re.compile(
     rf"|[-+]?(?:nan(?:\(\w*\))?|inf|infinity|1\.#\w+)|na|n/a|nat|<na>|null|none|-+|\?|#{{3,}}|{_SHEET_ERROR}", re.I
 )
-_COMMENT = re.compile(rf"\s*(?!\"?{_SHEET_ERROR}|#{{3,}}[,;\t])(?:\"?#|%|//|```)")
+_COMMENT = re.compile(rf"\s*(?!\"?{_SHEET_ERROR}|#{{3,}}[,;\t])(?:\"?#|%|//|```|@\s|@TYPE)")
 _FORMULA = re.compile(r"'*(?:\s*[-+=@＝＋－＠]|[\t\r\n])")
 _SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?")
 _PART = r"\d+(?:[.,]\d+)?"

@@ -109,6 +109,10 @@ def _no_table(path: Path, lines: list[str], sample: list[str], fewest: int) -> D
         return NoPosesError(f"{path}: the file is empty.")
     if len(sample) <= 1:
         return NoPosesError(f"{path}: the file has no rows of data.")
+    if cell := re.search(r"[\[(]\s*(?:[-+]?[\d.]+(?:e.\d+)?[ ,;]+){2,}[-+]?[\d.]+(?:e.\d+)?\s*[\])]", sample[-1]):
+        return NoPosesError(
+            f"{path}: a cell holds a whole vector, {cell[0][:60]}. Give each number a column of its own."
+        )
     return NoPosesError(
         f"{path}: found no table of numbers; a line reads {sample[len(sample) // 2][:60]!r}. "
         + "A pose takes at least three numbers a row. " * (fewest == 3)

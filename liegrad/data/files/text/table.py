@@ -4,7 +4,7 @@ import contextlib
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -127,6 +127,10 @@ class TextTable(Table):
     def peek(self, column: int) -> Iterator[str]:
         """A column's cells one at a time, before the table is loaded."""
         return (row.split(self._delimiter)[self._cells[column]].strip() for row in self._rows)
+
+    def sample(self, rows: Sequence[int]) -> list[Sequence[str]]:
+        cells = [self._rows[row].split(self._delimiter) for row in rows]
+        return [[row[cell].strip() for row in cells] for cell in self._cells]
 
     def blanks(self, rows: int) -> Mask:
         cells = [[not cell.strip() for cell in row.split(self._delimiter)] for row in self._rows[:rows]]
