@@ -497,6 +497,12 @@ def open_modes() -> list[Any]:
     return torch.overrides._get_current_function_mode_stack() + dispatch
 
 
+@_interface(lambda f: f(torch.ops.aten.add.out) == ["out"] and f(torch.ops.aten.add_.Tensor) == [], lambda func: [])
+def out_arguments(func: Any) -> list[str]:
+    """The names of the arguments into which an operator writes its results."""
+    return [argument.name for argument in func._schema.arguments if argument.is_out]
+
+
 def _sees_operators(mode: Callable[..., Any]) -> bool:
     seen, x = [], _sample()
 

@@ -158,6 +158,7 @@ def test_no_other_module_touches_private_names():
     package, x = Path(internals.__file__).parent, torch.ones(1, requires_grad=True)
     examples = x, (2 * x).grad_fn, torch.nn.Module(), torch.nn.modules.module, torch.ops.aten.add.Tensor
     known = {name for example in examples for name in dir(example) if name[0] == "_" and not name.endswith("__")}
+    known -= {"_save_to_state_dict", "_load_from_state_dict"}  # PyTorch documents these for subclasses to override
     found = {}
     for path in package.rglob("*.py"):
         name = path.relative_to(package).as_posix()

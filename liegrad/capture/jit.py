@@ -48,6 +48,7 @@ def jit(field: Field) -> Field:
         A callable that computes the same. For a module, it is a module with the same attributes and `state_dict`.
 
     Example:
+        >>> import liegrad
         >>> net = torch.nn.Linear(9, 3)
         >>> field = liegrad.jit(lambda t, R: net(R.flatten(-2)))
         >>> liegrad.odeint(field, liegrad.SO3().random(4), [0.0, 0.5, 1.0], liegrad.SO3()).shape

@@ -12,7 +12,7 @@ sample's own part of tensor 2. A structural zero is written `_`.
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +20,11 @@ from liegrad.lowering.graph import SHARED, ZERO
 from liegrad.lowering.operations import JOINT
 from liegrad.lowering.totals import Outer
 
-if TYPE_CHECKING:
-    from liegrad.lowering.routine import Routine
-
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 
 
-def listing(routine: "Routine") -> str:
-    """The routine, followed by each that it calls."""
+def listing(routine: Any) -> str:
+    """A `Routine` as text, followed by each that it calls."""
     names = {routine: "routine"}
     texts, pending = [], [routine]
     for current in pending:
@@ -49,7 +46,7 @@ def _places(places: np.ndarray) -> str:
 
 
 class _Lines:
-    def __init__(self, routine: "Routine", names: dict[Any, str]) -> None:
+    def __init__(self, routine: Any, names: dict[Any, str]) -> None:
         self.routine, self.graph, self.names = routine, routine.graph, names
 
     def name(self, number: int) -> str:

@@ -56,7 +56,7 @@ class _Operator:
         self.is_shorthand = bool(shorthand) and name not in RULES
         self.is_view = func.is_view or torch.Tag.inplace_view in func.tags or name in _UNMARKED_VIEWS
         self.is_random = torch.Tag.nondeterministic_seeded in func.tags and "attention" not in name
-        self.outs = [argument.name for argument in func._schema.arguments if argument.is_out]
+        self.outs = internals.out_arguments(func)
 
 
 _operator = cache(_Operator)

@@ -242,7 +242,7 @@ def counting():
         (lambda: lambda t, g: g if t < 0.4 else -g, "reads the value"),
         (lambda: lambda t, g: g * np.sin(t.tolist()), "reads the value"),
         (lambda: lambda t, g: nn.functional.dropout(g), "random numbers"),
-        (lambda: lambda t, g, norm=nn.BatchNorm1d(2).double(): norm(g), "changes a buffer"),  # noqa: B008
+        (lambda: lambda t, g, norm=nn.BatchNorm1d(2).double(): norm(g), "running statistics"),  # noqa: B008
         (counting, "other values each time"),
     ],
 )
