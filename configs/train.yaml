@@ -35,6 +35,12 @@ schedule:
   warmup: 0.02
   final: 0.01
 
+identify: # after training, least squares fits the model's physical constants, if it has any; null: it does not
+  horizons: null # steps in a window, for one fit after another; null: they grow to data.horizon
+  fit_starts: true # the first state of each window is a noisy measurement, and is estimated too
+  max_iterations: 100
+  required: false # true: a model without constants, or a fit that fails, is an error
+
 scorers: {} # NAME: a `_partial_` function (model, windows) -> dict, run on the best checkpoint
 
 layout: # filled in from the data, for the model's config to refer to

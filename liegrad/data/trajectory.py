@@ -1,9 +1,17 @@
 """One unbroken stretch of a rigid body's motion."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+
+class Samples(NamedTuple):
+    """A sensor's values (M, m), and their rising stamps (M,) in int64 nanoseconds on the recording's own clock."""
+
+    stamps_ns: Tensor
+    values: Tensor
 
 
 @dataclass(eq=False, repr=False)
@@ -31,6 +39,9 @@ class Trajectory:
         up: the axis of the world that points up, such as "+z" or "-y".
         body_names: of several bodies, their names.
         lines: (N,) int64: the line, row or message of the file that each sample is from, or None.
+        all_inputs: with the reader's option `own_rates`, every sample of the recording's inputs, also those between
+            poses. The pieces of a recording share it.
+        follows_gap: whether only a gap in the poses, through which `all_inputs` go on, lies before this piece.
     """
 
     t: Tensor
@@ -48,6 +59,8 @@ class Trajectory:
     up: str = "+z"
     body_names: tuple[str, ...] = ()
     lines: Tensor | None = None
+    all_inputs: Samples | None = None
+    follows_gap: bool = False
 
     def __post_init__(self) -> None:
         self.source = self.source or self.name

@@ -195,3 +195,10 @@ class InertiaConstant(Constant):
 def named_constants(module: nn.Module) -> dict[str, Constant]:
     """The constants in a module, by their dotted names. A module that is itself a constant is named "constant"."""
     return {name or "constant": x for name, x in module.named_modules() if isinstance(x, Constant)}
+
+
+def holder_of_constants(model: nn.Module) -> nn.Module:
+    """The model's field if that holds all its constants, so that they have the names which its author gave them."""
+    field = getattr(model, "field", None)
+    whole = isinstance(field, nn.Module) and len(named_constants(field)) == len(named_constants(model))
+    return field if whole else model  # type: ignore[return-value]

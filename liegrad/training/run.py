@@ -149,13 +149,17 @@ class Run:
         self._save_json("metrics.json", {"name": self.config.name, "seed": self.config.seed, **metrics})
 
     def log_figure(self, tag: str, figure: "Figure", step: int) -> None:
-        """Write a Matplotlib figure to TensorBoard, without loading pyplot."""
+        """Write a Matplotlib figure to TensorBoard, and in place of the tag's last one to figures/ as a PNG file."""
         import numpy as np
         from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.image import imsave
 
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
-        self.writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
+        pixels = np.asarray(canvas.buffer_rgba())
+        self.writer.add_image(tag, pixels[..., :3], step, dataformats="HWC")
+        name = re.sub(r"[^\w-]+", "_", tag.removeprefix("with_best/"))
+        write_atomically(self.path / "figures" / f"{name}.png", lambda file: imsave(cast(Any, file), pixels))
 
     def log_hyperparameters(self, tags: list[str]) -> None:
         """Show the config in TensorBoard's table of hyperparameters, beside the last value of the scalars ``tags``.
@@ -205,7 +209,8 @@ def check_vacant(path: Path) -> None:
         raise FileExistsError(f"{path} holds a run already. Carry it on with {again}, or choose another run_dir.")
     if path.is_file():
         raise FileExistsError(f"{path} is a file. Choose a folder as run_dir.")
-    for name in ("config.yaml", "metrics.json", "multirun.yaml", "checkpoints"):
+    pictures = [f"figures/{file.name}" for file in path.glob("figures/*.png")]
+    for name in ("config.yaml", "metrics.json", "multirun.yaml", "checkpoints", *pictures):
         if (path / name).exists():
             raise FileExistsError(f"{path / name} exists, and is not overwritten. Choose another run_dir.")
 

@@ -77,6 +77,11 @@ def points(folder, *columns):
 
 
 EXPERIMENTS = {
+    "identify": lambda folder: [
+        f"data.path={write_tum(folder / 'walk.txt')}",
+        "model.field._target_=tests.training.test_identify.Dragged",
+        "data.horizon=4",
+    ],
     "gauge": lambda folder: SMALL_GAUGE,
     "density": lambda folder: points(folder, "x", "y", "z"),
     "torsions": lambda folder: points(folder, "phi", "psi"),

@@ -79,7 +79,7 @@ def joined_rows(table: Table, joined: JoinedTable, kept: Indices, inputs: Collec
                 yield Event(
                     "doubt",
                     f"{name} is sampled at {taken.rate:.4g} Hz, faster than the poses, so {share:.0%} of its values "
-                    "fall between two poses and are not used. If they matter, average them over each step first.",
+                    "fall between two poses and are not used. If they matter, set own_rates to true.",
                 )
                 break
     if others.any():

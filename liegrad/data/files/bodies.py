@@ -107,6 +107,7 @@ def together(path: Path, name: str, bodies: dict[str, list[Trajectory]], same_ro
             warmup=int((~ready[start:stop]).sum()),
             up=leads[0].up,
             body_names=tuple(bodies),
+            all_inputs=leads[int(owner[start, 0])].all_inputs,
         )
         for number, (start, stop) in enumerate(spans, 1)
     ]

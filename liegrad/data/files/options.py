@@ -70,6 +70,7 @@ class Options:
     topic: tuple[str, ...] = ()
     world: str | None = None
     join: tuple[str, ...] = ()
+    own_rates: bool = False
     up: str | None = None
     jumps: str | None = None
     held: str | None = None
@@ -116,6 +117,10 @@ def _parse(key: str, value: Any) -> Any:
         if choice not in _CHOICES[key]:
             raise DataError(f"{key}={value!r} is not one of {', '.join(map(repr, _CHOICES[key]))}.")
         return choice
+    if key == "own_rates":
+        if not isinstance(value, bool):
+            raise DataError(f"own_rates={value!r} must be true or false.")
+        return value
     if key in ("names", "inputs", "where", "body", "topic", "join"):
         return _strings(key, value)
     if key in ("rate", "max_gap", "velocity_window"):

@@ -62,6 +62,7 @@ def read(path: str | os.PathLike[str], **options: Any) -> list[Trajectory]:
         topic: the topic of a bag or a ULog that holds the poses.
         world: the tf frame in which ``body`` is wanted.
         join: files beside this one, or globs, whose columns are joined to it by time.
+        own_rates: True keeps every sample of the inputs, also those between poses, in `Trajectory.all_inputs`.
         up: the world's vertical, such as "+y" or "-z". The axes stay the file's.
         jumps: "keep" reads flips and jumps of the pose as they are.
         held: "keep" reads held poses as they are, and "drop" drops every pose that repeats the one before.

@@ -23,6 +23,7 @@ from liegrad.data.files.losses import TWICE, Losses
 from liegrad.data.files.names import parse_name
 from liegrad.data.files.options import VECTORS, Options
 from liegrad.data.files.orientation import Orientation
+from liegrad.data.files.own_rates import attach_inputs
 from liegrad.data.files.pieces import Pieces, StalledClockError, cut, repeated_samples
 from liegrad.data.files.report import Event, FileReport
 from liegrad.data.files.roles import GYROSCOPE, assign_roles
@@ -70,8 +71,8 @@ class Recording:
         measured = [role for role in (self.turn, *VECTORS, "inputs") if role in self.columns and role != GYROSCOPE]
         factors = self._factors(measured)
         used = self._load(measured)
-        ids, _ = self._ids()
-        self.clock = read_clock(self.table, self.roles, ids, self.options)
+        ids, _ = unjoined = self._ids()
+        self.clock = clock = read_clock(self.table, self.roles, ids, self.options)
         self._align(ids)
         table, (ids, labels) = self.table, self._ids()
         values = {role: self._numbers(role) * factors[role] for role in measured}
@@ -103,6 +104,10 @@ class Recording:
                 up=self.options.up or "+z",
             )
             self.report.trajectories.append(trajectory)
+        if self.options.own_rates and input_names:
+            inputs = dict(zip(self.columns["inputs"], factors["inputs"].tolist(), strict=True))
+            firsts, names = pieces.rows[pieces.bounds[:-1]], [labels[owner] for owner in owners]
+            attach_inputs(self.report, firsts, names, table, (self.original, clock, *unjoined), inputs)
         return self.report
 
     def _factors(self, measured: list[str]) -> dict[str, Floats]:
@@ -313,7 +318,8 @@ class Recording:
         report.events = [Event("doubt", doubt) for doubt in doubts if doubt] + report.events + pieces.events
         tested, rows = self.filter.numbers | self.filter.texts, pieces.rows
         if isinstance(table, JoinedTable):
-            report.events += account.joined_rows(original, table, rows, self.columns.get("inputs", []))
+            thinned = [] if self.options.own_rates else self.columns.get("inputs", [])
+            report.events += account.joined_rows(original, table, rows, thinned)
             rows = table.rows[rows]
         report.events += account.ignored_flags(original, rows, used, tested)
         account.settle(report, original, self.losses, used, tested)

@@ -69,6 +69,8 @@ class WindowDataModule(StreamDataModule):
         check_counts(**{name: count for name, count in {**counts, "epochs": epochs}.items() if count is not None})
         everything = [one for trajectories in sets.values() for one in trajectories]
         check_alike(everything)
+        if input_jitter and any(one.all_inputs is not None for one in everything):
+            raise ValueError("input_jitter shifts inputs by whole poses, and does not go with own_rates. Set it to 0.")
         self.dtype = dtype or sufficient_dtype(everything)
         self.horizon = _default_horizon(sets) if horizon is None else horizon
         train_horizon = self.horizon if train_horizon is None else train_horizon
@@ -77,6 +79,7 @@ class WindowDataModule(StreamDataModule):
             raise ValueError(f"A horizon is 1 step or more, and train_horizon may be a rising pair; got {span[-1]!r}.")
         self._span: tuple[int, ...] = span
         self.history = _default_history(sets, self.horizon, span[1]) if history is None else history
+        self.sets = sets
         self.windows: dict[str, Windows] = {}
         for name, trajectories in sets.items():
             try:

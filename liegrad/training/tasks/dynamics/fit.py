@@ -18,12 +18,14 @@ from liegrad.solve import SolverError
 from liegrad.training.loop import train
 from liegrad.training.run import Run, flatten
 from liegrad.training.tasks.dynamics import dashboard
+from liegrad.training.tasks.dynamics.constants import identify, identify_options
 from liegrad.training.tasks.dynamics.datamodule import WindowDataModule
 from liegrad.training.tasks.dynamics.layout import data_options, note_layout
 from liegrad.training.tasks.dynamics.module import RolloutModule
 from liegrad.training.tasks.dynamics.plots import BASELINES
 from liegrad.training.tasks.dynamics.scores import score, table
 from liegrad.training.tasks.dynamics.sources import load_sets
+from liegrad.training.tasks.dynamics.step_check import check_step
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +43,7 @@ def fit(run: Run) -> dict[str, Any]:
     seed_everything(settings["seed"], verbose=False)
     module = RolloutModule(build_model(settings["model"], data.dtype, trust=None), run.instantiate("loss"))
     module.normalize(data)
+    options = identify_options(settings, module.model)
     scorers, scored = run.instantiate("scorers"), [split for split in data.windows if split != "train"]
     log.info("Windows: %s.", ", ".join(f"{len(windows)} {name}" for name, windows in data.windows.items()))
     metrics = train(
@@ -57,10 +60,13 @@ def fit(run: Run) -> dict[str, Any]:
     metrics["diverged_in_training"] = module.diverged
     if module.diverged:
         log.warning("warning: In training, %d rollouts diverged and gave no gradient.", module.diverged)
+    if options is not None:
+        metrics |= identify(run, module.model, data.sets["train"], data.horizon, options, metrics["steps"])
     for split in scored:
         metrics[split] = _report(run, split, module, data.windows[split], scorers, metrics["steps"])
     shown = "test" if "test" in metrics else "val"
     print(f"\n{table('Test' if shown == 'test' else 'Validation', metrics[shown])}\n")
+    metrics["step_check"] = check_step(module.model, data.windows["val"])
     if run.best.exists():
         print(f"Best checkpoint: {run.best}")
     return metrics

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 import liegrad.data
 from liegrad.data import DataError, Trajectory
 from liegrad.data.files.options import ORIENTATIONS
+from liegrad.data.rates import bridged, steps_between
 from liegrad.data.windows import History, State, Windows, check_alike, usable_steps
 from liegrad.models.checkpoint import read_checkpoint, restore
 from liegrad.models.field import FieldModel
@@ -68,7 +69,7 @@ class Trained:
 def evaluate(trained: Trained, horizon: int | None, output: Path | None) -> None:
     """Print the errors from every start in the data, and write them to ``output`` as JSON."""
     horizon, history = trained.horizon if horizon is None else horizon, history_of(trained.model)
-    room = max(map(usable_steps, trained.trajectories)) - horizon
+    room = max(map(usable_steps, bridged(trained.trajectories))) - horizon
     if 0 <= room < history:
         log.warning("The data leaves room for a history of %d samples; the model was trained with %d.", room, history)
     windows = Windows(trained.trajectories, horizon, torch.float64, min(history, max(room, 0)))
@@ -236,23 +237,22 @@ def _find_start(trajectories: Sequence[Trajectory], clocks: Sequence[Tensor], st
 
 def _single(model: nn.Module, trajectory: Trajectory, row: int, steps: int) -> Trajectory:
     t = trajectory.t[row : row + steps + 1]
-    beyond, inputs = steps + 1 - len(t), None
-    if trajectory.input_names and trajectory.inputs is not None:
-        if beyond > 1:
-            raise DataError(
-                f"The model needs inputs, and the data has them for {len(t)} steps from there. "
-                "Start earlier, or shorten --horizon."
-            )
-        inputs = trajectory.inputs[row : row + steps, None]
+    if (beyond := steps + 1 - len(t)) > 1 and trajectory.input_names:
+        raise DataError(
+            f"The model needs inputs, and the data has them for {len(t)} steps from there. "
+            "Start earlier, or shorten --horizon."
+        )
     t = torch.cat([t, t[-1] + trajectory.t.diff().median() * torch.arange(1, beyond + 1)])
+    times, inputs, rows = steps_between(trajectory, t) if trajectory.input_names else (t, None, slice(None))
     states, past = _states(trajectory), {}
     if (oldest := max(row - history_of(model), trajectory.warmup)) < row:
         held = None if trajectory.inputs is None else trajectory.inputs[oldest:row, None]
         past["history"] = History(
             states.map(lambda part: part[oldest:row, None]), trajectory.t[oldest:row] - t[0], held
         )
-    predicted = model(states.map(lambda part: part[row : row + 1]), t - t[0], inputs, **past)
-    return _as_trajectory(trajectory, t, predicted.map(lambda part: part[:, 0]))
+    first = states.map(lambda part: part[row : row + 1])
+    predicted = model(first, times - t[0], None if inputs is None else inputs[:-1, None], **past)
+    return _as_trajectory(trajectory, t, predicted.map(lambda part: part[rows, 0]))
 
 
 def _states(trajectory: Trajectory) -> State:

@@ -38,7 +38,10 @@ def rollout_figure(predicted: State, batch: Batch) -> Figure:
         for all_windows, style in zip(shown, _STYLES.values(), strict=True):
             states = _first_body(all_windows, k)
             for name, axes in zip(names, column, strict=True):
-                _draw(axes, t, _turns(states.rotation, summed) if name == "rotation" else getattr(states, name), style)
+                curves = _turns(states.rotation, summed) if name == "rotation" else getattr(states, name)
+                if batch.observed is not None and style is _RECORDED:
+                    curves = curves.where(getattr(batch.observed, name)[:, k, None], torch.nan)
+                _draw(axes, t, curves, style)
         column[-1].set_xlabel("time (s)")
     for name, axes in zip(names, grid[:, 0], strict=True):
         axes.set_ylabel(_label(name, summed))

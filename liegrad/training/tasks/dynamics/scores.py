@@ -28,13 +28,14 @@ def history_of(model: nn.Module) -> int:
 def roll_out(model: nn.Module, batch: Batch) -> State:
     """The model's prediction for the windows of ``batch``, with its shapes checked."""
     past = {"history": batch.history} if history_of(model) and batch.history else {}
-    predicted = model(batch.first, batch.t, batch.inputs, **past)
+    grid = batch.steps or batch
+    predicted = model(batch.first, grid.t, grid.inputs, **past)
     if not isinstance(predicted, State):
         raise ValueError(f"A model must return a liegrad.data.windows.State, got {type(predicted).__name__}.")
     for name, part in batch.states.parts().items():
-        if (shape := getattr(getattr(predicted, name), "shape", None)) != part.shape:
-            raise ValueError(f"The model's {name} has shape {shape and tuple(shape)}; expected {tuple(part.shape)}.")
-    return predicted
+        if (shape := getattr(getattr(predicted, name), "shape", None)) != (expected := (len(grid.t), *part.shape[1:])):
+            raise ValueError(f"The model's {name} has shape {shape and tuple(shape)}; expected {expected}.")
+    return predicted if batch.steps is None else batch.steps.at_samples(predicted)
 
 
 def rollouts_of(model: nn.Module, batch: Batch) -> Rollouts:
@@ -67,10 +68,10 @@ def with_failures(rollouts: Rollouts, batch: Batch) -> State:
     """The predictions to score. One that diverged is replaced by a failure, so that no mean leaves it out.
 
     At every step a failure is half a turn from the recorded rotation. In each other part it is off by ten times the
-    largest error that either baseline makes in that window.
+    largest error that either baseline makes in that window. Where nothing was recorded, no prediction has an error.
     """
     if rollouts.diverged is None:
-        return rollouts.states
+        return batch.masked(rollouts.states)
     truth, failure = batch.states, {}
     held, steady = errors(batch.first, truth), errors(coasting(batch.first, batch.t), truth)
     for name, part in truth.parts().items():
@@ -79,7 +80,7 @@ def with_failures(rollouts: Rollouts, batch: Batch) -> State:
         else:
             wrong = part + _FAILURE * torch.maximum(held[name], steady[name]).amax(0).unsqueeze(-1) / math.sqrt(3)
         failure[name] = torch.cat([part[:1], wrong[1:]])
-    return rollouts.filled(State(**failure))
+    return batch.masked(rollouts.filled(State(**failure)))
 
 
 @dataclass
@@ -93,6 +94,7 @@ class Tally:
     seconds: Tensor | float = 0.0
     diverged: int = 0
     cause: str = ""
+    missing: dict[str, Tensor] = field(default_factory=dict)  # for each part and step, the windows without a target
 
     @classmethod
     def of(cls, predicted: State | Rollouts, batch: Batch, loss: nn.Module | None) -> "Tally":
@@ -103,18 +105,21 @@ class Tally:
         sums = {
             (who, name): error[1:].cpu().double().reshape(len(error) - 1, batch.size, -1).mean(-1).sum(-1)
             for who, states in guesses.items()
-            for name, error in errors(states, batch.states).items()
+            for name, error in errors(batch.masked(states), batch.states).items()
         }
         total = 0.0 if loss is None else float(loss(predicted, batch.states)) * batch.size
         seconds = (batch.t[1:] - batch.t[0]).cpu().double().reshape(len(batch.t) - 1, -1).mean(-1) * batch.size
         defect = float(SO3().defect(predicted.rotation[-1]).max())
-        return cls(batch.size, total, defect, sums, seconds, rollouts.failures, rollouts.cause)
+        observed = {} if batch.observed is None else batch.observed.parts()
+        missing = {name: (~seen[1:]).sum(1).cpu() for name, seen in observed.items()}
+        return cls(batch.size, total, defect, sums, seconds, rollouts.failures, rollouts.cause, missing)
 
     def __add__(self, other: "Tally") -> "Tally":
         sums = {key: self.sums.get(key, 0) + value for key, value in other.sums.items()}
         defect, seconds = max(self.defect, other.defect), self.seconds + other.seconds
-        failures = self.diverged + other.diverged, self.cause or other.cause
-        return Tally(self.windows + other.windows, self.loss + other.loss, defect, self.sums | sums, seconds, *failures)
+        missing = self.missing | {key: self.missing.get(key, 0) + value for key, value in other.missing.items()}
+        rest = self.diverged + other.diverged, self.cause or other.cause, missing
+        return Tally(self.windows + other.windows, self.loss + other.loss, defect, self.sums | sums, seconds, *rest)
 
     def warn_of_failures(self, kind: str) -> None:
         """Say how many of these rollouts, of a ``kind`` such as "validation", diverged, and why the first did."""
@@ -127,8 +132,11 @@ class Tally:
         scores: dict[str, Any] = {"windows": self.windows, "diverged": self.diverged, "loss": self.loss / self.windows}
         for (who, name), total in self.sums.items():
             scores["horizon"] = len(total)
-            scores.setdefault(who, {})[name] = float(total[-1]) / self.windows
-            scores.setdefault(f"{who}_by_step", {})[name] = (total / self.windows).tolist()
+            means = total / (self.windows - self.missing.get(name, torch.tensor(0))).clamp_min(1)
+            scores.setdefault(who, {})[name] = float(means[-1])
+            scores.setdefault(f"{who}_by_step", {})[name] = means.tolist()
+        if self.missing:
+            scores["missing_targets"] = float(self.missing["rotation"].double().mean()) / self.windows
         seconds = (torch.as_tensor(self.seconds) / self.windows).reshape(-1).tolist()
         own, steady = scores.get("error", {}), scores.get("constant_velocity", {})
         lost = [name for name, error in own.items() if error > steady[name]]
