@@ -327,8 +327,11 @@ class _Interpreter(products.Tile):
         backward = self.job.word(Job.SCHEDULE_BYTES).compare("<", 0)
         return Int(self.builder, self.builder.select(backward, (step * -1).value, step.value))
 
-    def _each_number(self, at: Int, move: Callable[[Int, Int], None]) -> None:
-        """`move(outside, inside)` for the addresses of each number in the array and in the rows."""
+    def _each_number(self, at: Int, move: Callable[[Int, Int], None], inward: bool | None = None) -> None:
+        """`move(outside, inside)` for the addresses of each number in the array and in the rows.
+
+        If that only copies, `inward` says which way. Then neighbouring numbers go 16 bytes at a time.
+        """
         address, sample, entry, rows, end = self._array(at)
         machine, first = self.machine, Cell(address)
 
@@ -355,7 +358,16 @@ class _Interpreter(products.Tile):
                 ahead = address + self._to_next_line(at)  # too far for the processor to guess
                 with counting(ahead, ahead + (end - rows) + _CACHE_LINE, _CACHE_LINE) as line:
                     line.prefetch()
-                each_row(all_lanes)
+                if inward is None:
+                    return each_row(all_lanes)
+                block = 16 // machine.size * machine.row
+                wide = self.builder.and_(entry.compare("==", machine.size), (end - rows).compare(">=", block))
+                with self.builder.if_else(wide) as (together, singly):
+                    with together, counting(rows, end, block) as row:
+                        row = row.at_most(end - block)  # the last block overlaps the one before
+                        products.exchange(self, address + (row - rows) // machine.width, sample, row, inward)
+                    with singly:
+                        each_row(all_lanes)
 
     def _load(self, at: Int) -> Int:
         """As `_array`, then 1 if the lanes beyond the batch are to be zero, or 0 if they repeat the first sample."""
@@ -368,7 +380,7 @@ class _Interpreter(products.Tile):
                 self.broadcast(outside.get(), self.machine.width).replace(blank, 0).store(row)
                 outside.set(outside.get() + entry)
         with self.builder.if_then(self.builder.or_(self.builder.not_(shared), blank)):
-            self._each_number(at, lambda outside, inside: self.broadcast(outside, 1).store(inside))
+            self._each_number(at, lambda outside, inside: self.broadcast(outside, 1).store(inside), inward=True)
         return at + 24
 
     def _store(self, at: Int) -> Int:
@@ -377,7 +389,7 @@ class _Interpreter(products.Tile):
             with adding:
                 self._each_number(at, lambda x, y: (self.broadcast(x, 1) + self.broadcast(y, 1)).store(x))
             with overwriting:
-                self._each_number(at, lambda outside, inside: self.broadcast(inside, 1).store(outside))
+                self._each_number(at, lambda outside, inside: self.broadcast(inside, 1).store(outside), inward=False)
         return at + 24
 
     def _each_lane(self, at: Int, lanes: Int, move: Callable[[Int, Int], None], extra: Any) -> None:

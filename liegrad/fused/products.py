@@ -75,6 +75,36 @@ def dense(tile: Tile, at: Int, height: int) -> Int:
     return end
 
 
+def _turned(registers: list[Lanes]) -> list[Lanes]:
+    """Transpose each square that the registers' 16-byte pieces make up."""
+    side, count = len(registers), registers[0].value.type.count
+    low, high = (
+        [j // side * side + j % side // 2 + j % 2 * count + half for j in range(count)] for half in (0, side // 2)
+    )
+    for _ in range(side.bit_length() - 1):  # interleave the first half of the registers with the second
+        pairs = zip(registers[: side // 2], registers[side // 2 :], strict=True)
+        registers = [a.shuffled(b, order) for a, b in pairs for order in (low, high)]
+    return registers
+
+
+def exchange(tile: Tile, outside: Int, sample: Int, rows: Int, inward: bool) -> None:
+    """Copy 16 bytes of each sample, which are `sample` bytes apart, to the rows that they fill, or from those."""
+    machine, count, side = tile.machine, tile.machine.vector, 16 // tile.machine.size
+    for first in range(0, machine.width, count):
+        numbers = [outside + sample * (first + i) for i in range(count)]
+        registers = [rows + (i * machine.row + first * machine.size) for i in range(side)]
+        if inward:
+            pieces = [Lanes.load(x, tile.real, side) for x in numbers]
+            for address, x in zip(
+                registers, _turned([Lanes.joined(pieces[i::side]) for i in range(side)]), strict=True
+            ):
+                x.store(address)
+        else:
+            for i, x in enumerate(_turned([*map(tile.register, registers)])):
+                for address, piece in zip(numbers[i::side], x.split(count // side), strict=True):
+                    piece.store(address)
+
+
 def transpose(tile: Tile, at: Int) -> Int:
     """n, target; n registers' worth of rows. The target gets, for each register of rows, each sample's numbers.
 
@@ -83,18 +113,11 @@ def transpose(tile: Tile, at: Int) -> Int:
     machine, count, side = tile.machine, tile.machine.vector, 16 // tile.machine.size
     target, rows, length = Cell(tile.address(at, 1)), at + 8, count * machine.size
     end = rows + at.half(0) * (4 * count)
-    low, high = (
-        [j // side * side + j % side // 2 + j % 2 * count + half for j in range(count)] for half in (0, side // 2)
-    )
     with counting(rows, end, 4 * count) as operands:
         sources = [tile.address(operands, i) for i in range(count)]
         with counting(tile.start, machine.row, 16) as lanes:
             pieces = [Lanes.load(source + lanes, tile.real, side) for source in sources]
-            square = [Lanes.joined(pieces[i::side]) for i in range(side)]
-            for _ in range(side.bit_length() - 1):  # interleave the first half of the registers with the second
-                pairs = zip(square[: side // 2], square[side // 2 :], strict=True)
-                square = [a.shuffled(b, order) for a, b in pairs for order in (low, high)]
-            for i, column in enumerate(square):
+            for i, column in enumerate(_turned([Lanes.joined(pieces[i::side]) for i in range(side)])):
                 column.store(target.get() + i * length)
             target.set(target.get() + side * length)
     return end
