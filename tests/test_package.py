@@ -20,13 +20,14 @@ MAY_IMPORT = {
     "fused": {"lowering"},
     "solve": {"groups", "capture", "lowering", "fused"},
     "hamiltonian": {"groups", "capture", "lowering", "fused", "solve"},
-    "control": {"groups", "capture", "solve", "hamiltonian"},
+    "c99": {"lowering"},
+    "control": {"portable", "groups", "capture", "lowering", "fused", "c99", "solve", "hamiltonian"},
     "identify": {"groups", "capture", "solve"},
     "fields": {"recipes", "groups", "solve", "hamiltonian"},
     "density": {"groups", "capture", "solve", "fields"},
     "gauge": {"groups", "solve", "fields"},
     "data": {"groups"},
-    "models": {"recipes", "portable", "groups", "solve", "hamiltonian", "fields", "data"},
+    "models": {"recipes", "portable", "groups", "solve", "hamiltonian", "control", "identify", "fields", "data"},
 }
 
 
