@@ -23,6 +23,7 @@ from liegrad.training.tasks.dynamics.datamodule import WindowDataModule
 from liegrad.training.tasks.dynamics.layout import data_options, note_layout
 from liegrad.training.tasks.dynamics.module import RolloutModule
 from liegrad.training.tasks.dynamics.plots import BASELINES
+from liegrad.training.tasks.dynamics.responses import report_responses
 from liegrad.training.tasks.dynamics.scores import score, table
 from liegrad.training.tasks.dynamics.sources import load_sets
 from liegrad.training.tasks.dynamics.step_check import check_step
@@ -64,6 +65,7 @@ def fit(run: Run) -> dict[str, Any]:
         metrics |= identify(run, module.model, data.sets["train"], data.horizon, options, metrics["steps"])
     for split in scored:
         metrics[split] = _report(run, split, module, data.windows[split], scorers, metrics["steps"])
+    metrics |= report_responses(run, module.model, data.windows, metrics["steps"])
     shown = "test" if "test" in metrics else "val"
     print(f"\n{table('Test' if shown == 'test' else 'Validation', metrics[shown])}\n")
     metrics["step_check"] = check_step(module.model, data.windows["val"])
