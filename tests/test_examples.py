@@ -1,6 +1,7 @@
 """The worked examples run at a small size, and already show what they are there to show."""
 
 import runpy
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -47,3 +48,16 @@ def test_density_of_angles():
     scores = run("density_of_angles", steps=60, width=16, pixels=24)
     assert scores["truth"] < scores["flow"] < scores["uniform"] - 0.2
     assert scores["mass"] == pytest.approx(1, abs=0.05)
+
+
+def test_kalman_filter():
+    results = run("kalman_filter", runs=300, seconds=0.6)
+    assert results["normalised"].mean() == pytest.approx(12, abs=0.8)
+    assert results["errors"][-1, 1] < results["errors"][0, 1] / 3
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+def test_quadrotor_mpc():
+    pytest.importorskip("casadi")
+    results = run("quadrotor_mpc", flights=3, steps=3, seconds=0.3)
+    assert results["responses"] < 0.2 and results["learned"].max() < 0.03

@@ -91,7 +91,8 @@ def _run(command: str, parsed: argparse.Namespace) -> None:
     if command == "export":
         from liegrad.models.export.command import export
 
-        _check_outputs([parsed.output], [parsed.checkpoint], parsed.overwrite)
+        header = [parsed.output.with_suffix(".h")] if parsed.output.suffix == ".c" else []
+        _check_outputs([parsed.output, *header], [parsed.checkpoint], parsed.overwrite)
         if densities.holds_flow(read_checkpoint(parsed.checkpoint)):
             raise ValueError("This checkpoint holds a density, and export writes a step of dynamics. Use sample.")
         return print(export(parsed.checkpoint, parsed.output, parsed.dt, parsed.bodies, parsed.tolerance, parsed.trust))
@@ -173,7 +174,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         "evaluate": "Score a checkpoint on other data, or a flow on a lattice on fresh samples.",
         "predict": "Write a checkpoint's prediction as CSV or TUM, with a plot.",
         "sample": "Write samples of a checkpoint's density, with their log-densities; on a lattice, a Markov chain.",
-        "export": "Write one step of a checkpoint's model for ONNX Runtime or torch.export, and check it.",
+        "export": "Write one step of a checkpoint's model for ONNX Runtime, torch.export or C, and check it.",
     }
     commands = {name: subparsers.add_parser(name, help=text, description=text) for name, text in summaries.items()}
     for name, command in commands.items():
@@ -200,7 +201,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         add("--size", type=_count, nargs="+", default=[], metavar="L", help="of a lattice (default: the run's)")
         add("--step-size", type=_positive, metavar="H", help="of the solver on a lattice (default: the run's)")
     add = commands["export"].add_argument
-    add("-o", "--output", type=_path, required=True, help="an .onnx or .pt2 file")
+    add("-o", "--output", type=_path, required=True, help="an .onnx, .pt2 or .c file")
     add("--dt", type=_positive, metavar="SECONDS", help="the step size to check at (default: the training data's)")
     add("--bodies", type=_count, metavar="N", help="how many, for a model of many bodies")
     add("--tolerance", type=_positive, default=1e-4, help="how far the file may be from the model (default: 1e-4)")

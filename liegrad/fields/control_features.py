@@ -1,5 +1,7 @@
 """What a network sees of recorded inputs: a power of them, and its last change, both whitened."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -36,9 +38,16 @@ class ControlFeatures(nn.Module):
 
     def forward(self, u: Tensor) -> Tensor:
         """(steps, *batch, inputs) → (steps, *batch, width)."""
+        return self._features(u, lambda w: w.diff(dim=0, prepend=w[:1]))
+
+    def of_step(self, u: Tensor, before: Tensor) -> Tensor:
+        """(*batch, width) for one step under u (*batch, inputs), which follows a step under ``before``."""
+        return self._features(u, lambda w: w - (self._raised(before) - self.mean))
+
+    def _features(self, u: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
         w = self._raised(u) - self.mean
         level = w @ self.whitening[0]
-        return torch.cat([level, w.diff(dim=0, prepend=w[:1]) @ self.whitening[1]], -1) if self.changes else level
+        return torch.cat([level, change(w) @ self.whitening[1]], -1) if self.changes else level
 
     @torch.no_grad()
     def fit(self, u: Tensor) -> None:

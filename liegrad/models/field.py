@@ -82,6 +82,11 @@ class FieldModel(Described):
         """The field's symmetry: "full", "gravity" or "none"."""
         return getattr(self.field, "symmetry", "none")
 
+    @property
+    def hidden_size(self) -> int:
+        """The width of the hidden state that `start` adds. If there is one, the field is solved on its own `group`."""
+        return 0
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """`forward` in the dtype of the weights, from and to that of the first state, such as `read`'s float64."""
         first = args[0] if args else kwargs.get("first")
@@ -99,7 +104,8 @@ class FieldModel(Described):
     def forward(self, first: State, t: Tensor, inputs: Tensor | None = None, history: History | None = None) -> State:
         """The states (T, *batch) at the times ``t``, (T,) or (T, *batch), under ``inputs`` (T − 1, *batch, m)."""
         start, controls = self.start(first, inputs, history)
-        pose, velocity = odeint(self.field, start, t, group=self.group, controls=controls, **self.solver)
+        group: Any = self.field.group if self.hidden_size else self.group
+        pose, velocity, *_ = odeint(self.field, start, t, group=group, controls=controls, **self.solver)
         return self.from_group(pose, velocity)
 
     def start(

@@ -11,7 +11,6 @@ from liegrad.fields.network import check_count
 from liegrad.groups import Group
 from liegrad.models.field import NORMALIZATION_WINDOWS, FieldModel
 from liegrad.models.history import HistoryEncoder
-from liegrad.solve import odeint
 
 
 class LatentModel(FieldModel):
@@ -33,18 +32,15 @@ class LatentModel(FieldModel):
         super().__init__(field, positions, solver, history, up)
         self.smoothing = max(check_count("smoothing", smoothing), 1)
 
+    @property
+    def hidden_size(self) -> int:
+        return cast(LatentBodyField, self.field).latent
+
     def _history_encoder(self) -> HistoryEncoder:
         field = cast(LatentBodyField, self.field)
         return HistoryEncoder(
             self.history, self.positions, field.body, field.hidden_action, field.pushes, field.hidden[:1]
         )
-
-    def forward(self, first: State, t: Tensor, inputs: Tensor | None = None, history: History | None = None) -> State:
-        """The states (T, *batch) at the times ``t``. State k depends on the past and on ``inputs[:k]`` alone."""
-        start, controls = self.start(first, inputs, history)
-        group = cast(LatentBodyField, self.field).group
-        pose, velocity, *_ = odeint(self.field, start, t, group=group, controls=controls, **self.solver)
-        return self.from_group(pose, velocity)
 
     def start(
         self, first: State, inputs: Tensor | None = None, history: History | None = None

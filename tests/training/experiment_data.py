@@ -60,6 +60,29 @@ def nanodrone(folder):
     return [*BRIEF, f"data.path={folder}"]
 
 
+def quadrotor(seed=0, samples=150):
+    """A flight under random commands, with a lag of 0.05 s, a thrust of 10 m/s² and torques of (80, 60, 8) rad/s²."""
+    random, rotation, (p, v, w), speeds, rows = np.random.default_rng(seed), np.eye(3), np.zeros((3, 3)), np.ones(4), []
+    mixer = np.array([[-1, -1, 1, 1], [-1, 1, 1, -1], [-1, 1, -1, 1], [1, 1, 1, 1]]) / 4
+    for k, u in enumerate(np.repeat(1 + random.normal(0, 0.05, (samples // 3, 4)), 3, axis=0)):
+        rows.append([k / 100, *p, *Rotation.from_matrix(rotation).as_quat(), *v, *w, *1500 * u])
+        for h in [0.002] * 5:
+            middle, speeds = (u + (speeds - u) * np.exp(-span / 0.05) for span in (h / 2, h))
+            *torques, thrust = mixer @ middle**2
+            w = w + h * np.array([80, 60, 8]) * torques
+            rotation = rotation @ Rotation.from_rotvec(h * w).as_matrix()
+            p, v = p + h * v, v + h * (10 * thrust * rotation[:, 2] - [0, 0, 9.81])
+    columns = ["t", *"xyz", *(f"q{x}" for x in "xyzw"), *(f"{part}{x}" for part in "vw" for x in "xyz")]
+    return pd.DataFrame(rows, columns=[*columns, *(f"m{k}_rads" for k in range(1, 5))])
+
+
+def nanodrone_plant(folder):
+    for seed, name in enumerate(["train/chirp_run1", "train/chirp_run4", "test/melon_run1"]):
+        (folder / name).parent.mkdir(exist_ok=True)
+        quadrotor(seed).to_csv(folder / f"{name}.csv", index=False)
+    return [*BRIEF, f"data.path={folder}", "solver=euler"]
+
+
 def pendulum(folder):
     for name, seeds in {"train": range(4), "test": range(4, 6)}.items():
         tables = [flight(seed, 7).assign(trajectory=seed) for seed in seeds]
@@ -102,5 +125,6 @@ EXPERIMENTS = {
     "nanobench": nanobench,
     "nanobench_history": lambda folder: [*nanobench(folder), "data.history=3"],
     "nanodrone": nanodrone,
+    "nanodrone_plant": nanodrone_plant,
     "many_body": lambda folder: [*BRIEF, *SMALL_SIMULATION, "data.simulate.train_count=5"],
 }

@@ -1,1 +1,1 @@
-"""One step of a trained model as an ONNX or `torch.export` file: `liegrad export`."""
+"""One step of a trained model as an ONNX, `torch.export` or C file: `liegrad export`."""

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from liegrad.fields import RigidBodyHamiltonian
-from liegrad.models import FieldModel, HamiltonianModel, ManyBodyModel
+from liegrad.models import DiscreteModel, FieldModel, HamiltonianModel, ManyBodyModel
 from liegrad.models.checkpoint import read_checkpoint, restore
 from liegrad.models.export.formats import writer_for
 from liegrad.models.export.step import FieldStep, HamiltonianStep, Step
@@ -34,16 +34,21 @@ def export(
 
     Args:
         path, trust: as for `liegrad.load`.
-        output: an .onnx or .pt2 file.
+        output: an .onnx or .pt2 file, or a .c file, whose header goes beside it.
         dt: the step size to check at, and at half of it. None: that of the training data.
         bodies: how many, for a model of many bodies.
         tolerance: the largest `Trial.difference` that passes.
     """
-    write, checkpoint = writer_for(output), read_checkpoint(path)
+    write, checkpoint = None if output.suffix == ".c" else writer_for(output), read_checkpoint(path)
     model = restore(checkpoint, trust).requires_grad_(False)
     layout = _layout(checkpoint["liegrad"]["config"], model)
     trained_at = checkpoint["liegrad"].get("step")
     dt, extra = dt or trained_at or _USUAL_STEP, _body_axis(model, bodies)
+    if write is None:
+        if not isinstance(model, FieldModel):
+            raise ValueError(f"Only a FieldModel has equations to write as C. Export a {type(model).__name__} to ONNX.")
+        system = DiscreteModel(model, float(f"{dt:.12g}"), inputs=layout["inputs"], bodies=bodies)
+        return system.export(output, input_names=layout["input_names"] or (), tolerance=tolerance)
     example = Trial.of(model, layout, (_EXAMPLE_BATCH, *extra), dt)
     trials = [Trial.of(model, layout, (size, *extra), dt / k) for k, size in enumerate(_CHECKED_BATCHES[::-1], 1)]
     step, how = _step_of(model, trials, dt, tolerance)
@@ -70,7 +75,7 @@ def export(
 
     lines = [f"  {name:<22}{_shape(part.shape)}" for name, part in given.items()]
     columns = [f"The inputs are {', '.join(layout['input_names'])}."] if layout["input_names"] else []
-    steps = min(len(trial.rollout.rotation) for trial in trials) - 1
+    steps = min(trial.steps for trial in trials)
     checked = f"Over {steps} steps of {dt:.3g} s and of half that, the file is within {difference:.1e} of the model."
     dtype = str(example.dt.dtype).removeprefix("torch.")
     report = [f"Arguments, in {dtype}:", *lines, *columns, f"Results: {', '.join(results)}", *how, checked]

@@ -21,7 +21,7 @@ def writer_for(output: Path) -> Write:
     if output.suffix.lower() == ".pt2":
         return _write_program
     if output.suffix.lower() != ".onnx":
-        raise ValueError(f"{output} must end in .onnx for ONNX, or in .pt2 for torch.export.")
+        raise ValueError(f"{output} must end in .onnx for ONNX, in .pt2 for torch.export, or in .c for C.")
     if missing := [name for name in ("onnx", "onnxscript", "onnxruntime") if importlib.util.find_spec(name) is None]:
         raise ValueError(f"Writing and checking ONNX needs more packages: pip install {' '.join(missing)}")
     return _write_onnx

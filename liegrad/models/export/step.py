@@ -9,7 +9,11 @@ from torch import Tensor, nn
 from liegrad.data.windows import History, State
 from liegrad.fields import ManyBodyField
 from liegrad.groups import Group
-from liegrad.models import FieldModel, HamiltonianModel, LatentModel, ManyBodyModel
+from liegrad.models.field import FieldModel
+from liegrad.models.hamiltonian import HamiltonianModel
+from liegrad.models.latent import LatentModel
+from liegrad.models.many_body import ManyBodyModel
+from liegrad.models.motion import HamiltonianMotion
 from liegrad.solve import odeint
 
 
@@ -71,8 +75,8 @@ class FieldStep(Step):
         field: Any = model.field
         self._solver, self.history = dict(solver), getattr(model, "history", 0)
         self._autonomous = type(field).__module__.startswith("liegrad.")
-        self._latent = isinstance(model, LatentModel)
-        self._widths = [1, field.latent, field.inputs * field.features.changes] if self._latent else [1, 0, 0]
+        remembered = field.inputs * field.features.changes if isinstance(model, LatentModel) else 0
+        self._widths = [1, model.hidden_size, remembered]
         self.memory = sum(self._widths) if sum(self._widths) > 1 or self.history or not self._autonomous else 0
 
     def _advance(
@@ -97,7 +101,7 @@ class FieldStep(Step):
         return model.from_group(pose, velocity), torch.cat(kept, -1)
 
     def _solve(self, field: Callable[..., Tensor], start: Any, t: Tensor, controls: Tensor | None) -> list[Tensor]:
-        group: Group = self.model.field.group if self._latent else self.model.group
+        group: Group = self.model.field.group if self.model.hidden_size else self.model.group
         if isinstance(self.model, ManyBodyModel):
             group = ManyBodyField.group_for(start[0].shape[-3])
         return [part[1] for part in odeint(field, tuple(start), t, group=group, controls=controls, **self._solver)]
@@ -106,29 +110,9 @@ class FieldStep(Step):
 class HamiltonianStep(FieldStep):
     """A `HamiltonianModel` by its equations of motion. Its own integrator iterates to a tolerance, as no graph can."""
 
-    inertia: Tensor
-    inverse: Tensor
-    damping: Tensor
-
     def __init__(self, model: HamiltonianModel, solver: Mapping[str, Any]) -> None:
         super().__init__(model, solver)
-        h = model.field
-        with torch.no_grad():
-            self.register_buffer("inertia", h.inertia())
-            self.register_buffer("inverse", h.inverse_inertia().contiguous())
-            self.register_buffer("damping", 0 * h.inertia() if h.damping is None else h.damping())
+        self.motion = HamiltonianMotion(model.field)
 
     def _solve(self, field: Callable[..., Tensor], start: Any, t: Tensor, controls: Tensor | None) -> list[Tensor]:
-        return super()._solve(self._motion, start, t, controls)
-
-    def _motion(self, t: Tensor, g: tuple[Tensor, Tensor], u: Tensor | None = None) -> Tensor:
-        h, (pose, velocity) = self.model.field, g
-        force = h.group.coad(velocity, velocity @ self.inertia) - velocity @ self.damping
-        if h.potential is not None:
-            with torch.enable_grad():
-                point = pose if pose.requires_grad else pose.detach().requires_grad_()
-                (slope,) = torch.autograd.grad(h.potential(point).sum(), point)
-            force = force - h.group.covector(pose, slope)
-        if u is not None:
-            force = force + (h.input_map(pose) * u.unsqueeze(-2)).sum(-1)
-        return torch.cat([velocity, force @ self.inverse], -1)
+        return super()._solve(self.motion, start, t, controls)

@@ -1,6 +1,6 @@
 """Made-up rollouts of a model, on which an exported step is checked."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from liegrad.solve import SolverError
 
 Stepper = Callable[[dict[str, Tensor]], Mapping[str, Tensor]]
 
-_LENGTHS = (20, 5, 2)  # the longest that the model survives
+_SHORTER = (20, 5, 2)  # rollouts, for a model that does not survive a longer one
 
 
 @dataclass
@@ -30,15 +30,17 @@ class Trial:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, model: nn.Module, layout: Mapping[str, Any], batch: tuple[int, ...], dt: float) -> "Trial":
+    def of(
+        cls, model: nn.Module, layout: Mapping[str, Any], batch: tuple[int, ...], dt: float, most: int = 20
+    ) -> "Trial":
         """Random motion of the batch shape (B,) or (B, bodies), with inputs like those of the training data."""
-        dtype, past = next(model.parameters()).dtype, getattr(model, "history", 0)
+        dtype, past = next(model.parameters(), torch.empty(0)).dtype, getattr(model, "history", 0)
         random = torch.Generator().manual_seed(batch[0])
 
         def normal(*shape: int) -> Tensor:
             return torch.randn(shape, dtype=dtype, generator=random)
 
-        t = torch.arange(-past, _LENGTHS[0] + 1, dtype=dtype) * dt
+        t = torch.arange(-past, most + 1, dtype=dtype) * dt
         elapsed = t[: past + 1].reshape(-1, *[1] * len(batch), 1)
         spin, velocity = normal(2, 1, *batch, 3) / 2 + normal(2, past + 1, *batch, 3) / 20
         rotation = SO3().random(*batch, dtype=dtype, generator=random) @ SO3().exp(elapsed * spin[0])
@@ -49,7 +51,7 @@ class Trial:
             inputs = _typical(getattr(model, "field", None), normal(len(t), batch[0], layout["inputs"]) / 3)
         if past:
             history = History(states.map(lambda part: part[:-1]), t[:past], None if inputs is None else inputs[:past])
-        for steps in _LENGTHS:
+        for steps in (most, *(x for x in _SHORTER if x < most)):
             held = None if inputs is None else inputs[past : past + steps]
             try:
                 rollout = model(first, t[past : past + steps + 1], held, **({"history": history} if past else {}))
@@ -58,6 +60,10 @@ class Trial:
             if all(part.abs().max() < 1e4 for part in rollout.parts().values()):
                 return cls(first, held, history, t[past + 1], rollout)
         raise ValueError(f"The model blows up within two steps of {dt:g} s, so no file can be checked. Lower --dt.")
+
+    @property
+    def steps(self) -> int:
+        return len(self.rollout.rotation) - 1
 
     def arguments(self, step: Step) -> dict[str, Tensor]:
         """What the first step is given."""
@@ -73,19 +79,29 @@ class Trial:
 
     @torch.no_grad()
     def difference(self, step: Step, stepper: Stepper) -> float:
-        """The most by which ``stepper``, fed its own results, leaves the rollout: relative for parts larger than 1."""
-        given, found = self.arguments(step), []
-        for k in range(len(self.rollout.rotation) - 1):
+        """The `distance` of the states that ``stepper`` goes through when it is fed its own results."""
+        given, states = self.arguments(step), []
+        for k in range(self.steps):
             if self.inputs is not None:
                 given["inputs"] = self.inputs[k]
             given |= {name.removeprefix("next_"): part for name, part in stepper(given).items()}
-            for name, part in self.rollout.parts().items():
-                found.append((given[name] - part[k + 1]).abs().max() / part.abs().max().clamp_min(1))
+            states.append(State(**{name: given[name] for name in self.first.parts()}))
+        return self.distance(states)
+
+    def distance(self, states: Sequence[State]) -> float:
+        """The most by which the states after each step leave the rollout: relative for parts larger than 1."""
+        found = [
+            (state.parts()[name] - part[k]).abs().max() / part.abs().max().clamp_min(1)
+            for k, state in enumerate(states, 1)
+            for name, part in self.rollout.parts().items()
+        ]
         return float(torch.stack(found).nan_to_num(torch.inf).max())
 
 
 def _typical(field: nn.Module | None, noise: Tensor) -> Tensor:
-    """Inputs that a built-in field's normalisation turns into ``noise``."""
+    """Inputs that a built-in field's normalisation turns into ``noise``, or those of a field's `typical_inputs`."""
+    if typical := getattr(field, "typical_inputs", None):
+        return typical(noise)
     if isinstance(field, LatentBodyField):
         raised = field.features.mean + noise @ torch.linalg.pinv(field.features.whitening[0])
         return raised.sign() * raised.abs() ** (1 / field.features.power)
