@@ -35,8 +35,10 @@ def everything(group, solve=odeint, **options):
 def test_gradcheck_and_gradgradcheck(group, options):
     solved, inputs = everything(group, **options)
     inputs = [x.requires_grad_() for x in inputs]
-    assert gradcheck(solved, inputs, fast_mode=True, check_forward_ad=True, check_batched_grad=True)
-    assert gradgradcheck(solved, inputs, fast_mode=True, check_fwd_over_rev=True)
+    # Undefined gradients take half of the time, so they are tried on each group and each route, but not on every pair.
+    checks = {"fast_mode": True, "check_undefined_grad": (group is BODY) == ("checkpoints" in options)}
+    assert gradcheck(solved, inputs, check_forward_ad=True, check_batched_grad=True, **checks)
+    assert gradgradcheck(solved, inputs, check_fwd_over_rev=True, **checks)
 
 
 def test_dopri5_differentiates_twice_and_forward():
