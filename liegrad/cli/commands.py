@@ -3,6 +3,7 @@
 import argparse
 import math
 import os
+import re
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -38,6 +39,7 @@ _MISTAKES = (
     OmegaConfBaseException,
     YAMLError,
 )
+_OPTION = re.compile(r"\b[Ss]et (?!data\.)[a-z]| in columns")  # a message that asks for an option of the reader
 _OPTIONS_HELP = "options of liegrad.data.read, such as rate=10, 'inputs=[u1,u2]' or columns.time=stamp"
 
 
@@ -58,6 +60,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             message = _explain(error)
             if message is None or os.environ.get("HYDRA_FULL_ERROR") == "1":
                 raise
+            if arguments[:1] == ["train"] and isinstance(error, liegrad.data.DataError) and _OPTION.search(message):
+                message += " In training, such an option is written data.read.OPTION=VALUE."
             print(f"error: {message}", file=sys.stderr)
             return 1
     return 0

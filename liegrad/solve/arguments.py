@@ -124,7 +124,8 @@ def _wrong_shape(xi: Any, shape: tuple[int, ...], group: Group, where: str) -> s
     if not isinstance(xi, Tensor):
         got, fix = f"a {type(xi).__name__}", " A tuple or a dict needs a Product, and the same parts as the state."
     elif xi.dim() > len(shape):
-        got, fix = f"shape {tuple(xi.shape)}", " If that is a matrix of the algebra, pass it through group.vee()."
+        got = f"shape {tuple(xi.shape)}"
+        fix = " Convert a derivative dg/dt with group.trivialize(g, dg), and a matrix of the algebra with group.vee()."
     else:
         got, fix = f"shape {tuple(xi.shape)}", " Nothing is broadcast: use .expand() where that is meant."
     expected = f"(*batch, {group.dim}) = {tuple(shape)}"

@@ -22,6 +22,7 @@ FRAME = pd.DataFrame(np.c_[POSITION, XYZW], columns=HEADER.split(",")[1:])
     "names, factor",
     [
         ("x in mm;y in mm;z in mm", 1e3),
+        ("X IN MM;Y IN MM;Z IN MM", 1e3),
         ("x, cm;y, cm;z, cm", 1e2),
         ("x {km};y {km};z {km}", 1e-3),
         ("posXmm;posYmm;posZmm", 1e3),
@@ -72,6 +73,20 @@ def test_which_column_is_the_time(tmp_path, names, clocks):
 def test_a_data_frames_index_of_dates_is_the_time(tmp_path):
     FRAME.set_index(pd.date_range("2024", periods=N, freq="10ms", tz="UTC")).to_parquet(tmp_path / "a.parquet")
     assert_flight(read(tmp_path / "a.parquet"))
+
+
+def test_an_angle_without_the_unit_of_the_others(tmp_path):
+    path = save(tmp_path / "a.csv", ["t,rotvec_x [deg],rotvec_y [deg],rotvec_z", *rows(T, POSITION)])
+    with pytest.warns(DataWarning, match="rotvec_z states no unit.*angle_unit"):
+        read(path)
+    np.testing.assert_allclose(
+        read(path, angle_unit="deg")[0].rotation, Rotation.from_rotvec(POSITION, True).as_matrix()
+    )
+
+
+def test_a_typeset_minus_in_a_workbook(tmp_path):
+    FRAME.assign(t=T, y=[f"−{-y:.12f}" for y in FRAME.y]).to_excel(tmp_path / "a.xlsx", index=False)
+    assert_flight(read(tmp_path / "a.xlsx"))
 
 
 def test_matlabs_count_of_days_is_not_taken_for_seconds(tmp_path):

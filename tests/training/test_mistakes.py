@@ -106,6 +106,12 @@ def test_saved_options_give_way_role_by_role_and_never_overrule_stamps(tmp_path,
         assert "position (m)" in capsys.readouterr().out
 
 
+def test_an_option_that_the_reader_asks_for_is_spelled_for_training(capsys):
+    Path("log.csv").write_text("t,roll_deg,pitch_deg,yaw_deg\n" + "".join(f"{k / 10},1,2,{k}\n" for k in range(9)))
+    assert "data.read.OPTION" in refusal(capsys, "train", "data.path=log.csv")
+    assert "data.read" not in refusal(capsys, "inspect", "log.csv")
+
+
 def test_only_data_files_name_a_set(tmp_path):
     for seed in range(3):
         save(f"{seed}.csv", seed)

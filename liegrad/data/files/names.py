@@ -113,7 +113,9 @@ def parse_name(name: str) -> Name:
     """Split a column name into words and a unit, which stands in brackets or comes last."""
     text, unit, remark = unicodedata.normalize("NFKC", name).strip(), None, ""
     text = re.sub(r"\{([^{}]*)\}$", r"[\1]", text)
-    if (match := re.fullmatch(r"(.+?)(?:, *|[ _]in[ _]|(?<=[a-z][XYZ])(?=[mc]m$))(\S+)", text)) and unit_of(match[2]):
+    if (match := re.fullmatch(r"(.+?)(?:, *|[ _](?i:in)[ _]|(?<=[a-z][XYZ])(?=[mc]m$))(\S+)", text)) and unit_of(
+        match[2]
+    ):
         text = f"{match[1]} [{match[2]}]"  # "x, mm", "x in mm" and "posXmm"
     if match := re.fullmatch(r"(.+?)[\[(]\s*(?![xyzwXYZW]\s*[\])]|\d+\s*[\])])([^\[\]()]*)[\])]", text):
         text, unit, remark = match[1], unit_of(match[2]), "" if _NO_UNIT.fullmatch(match[2]) else match[2].strip()

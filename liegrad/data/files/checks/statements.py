@@ -27,7 +27,8 @@ def check_statements(table: Table, columns: Mapping[str, list[int]], options: Op
 
 def _units_in_headers(names: list[str], columns: Mapping[str, list[int]], options: Options) -> Iterator[str]:
     """Each vector whose header states something that is no unit of it, or a unit for only some axes."""
-    for role in (role for role in VECTORS if role in columns and role not in options.scale):
+    roles = [*VECTORS, *(() if options.angle_unit else ("euler", "rotation_vector"))]
+    for role in (role for role in roles if role in columns and role not in options.scale):
         own = {
             names[column]: parse_name(names[column]) for column in columns[role] if names[column] not in options.scale
         }
@@ -35,13 +36,14 @@ def _units_in_headers(names: list[str], columns: Mapping[str, list[int]], option
             name: FACTORS[role].get(f"{one.unit}", FACTORS[role].get(f"{one.unit}/s")) for name, one in own.items()
         }
         for name in (name for name, size in sizes.items() if size is None):
-            if own[name].remark:
+            if own[name].remark and role in VECTORS:
                 cause = f"states {own[name].remark!r}, which is no known unit of a {role.replace('_', ' ')}"
             elif set(sizes.values()) - {None, 1}:
                 cause = "states no unit, though another axis does"
             else:
                 continue
-            yield f"{name} {cause}. It was read as {SI[role]}: set scale.{role} to the factor to that, or to 1."
+            fix = f"scale.{role} to the factor to that, or to 1" if role in VECTORS else "angle_unit"
+            yield f"{name} {cause}. It was read as {SI.get(role, 'radians')}: set {fix}."
             break
 
 

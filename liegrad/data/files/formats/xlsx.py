@@ -14,6 +14,7 @@ from liegrad.data.files.formats.text import text_table
 from liegrad.data.files.options import Options
 from liegrad.data.files.report import listing
 from liegrad.data.files.table import Table
+from liegrad.data.files.text.decoding import plain_text
 
 
 def tables(path: Path, options: Options) -> dict[str, Table]:
@@ -65,4 +66,4 @@ def _text(value: object) -> str:
         return value.isoformat(timespec="microseconds")
     if isinstance(value, datetime.timedelta):
         return repr(value.total_seconds())
-    return "" if value is None else " ".join(str(value).splitlines())
+    return "" if value is None else " ".join((plain_text(value) if isinstance(value, str) else str(value)).splitlines())

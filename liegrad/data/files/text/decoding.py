@@ -65,11 +65,17 @@ def read_lines(path: Path, encoding: str | None) -> tuple[list[str], str]:
     for start, advice in _OTHER_TEXTS.items():
         if re.match(rf"[\s\ufeff]*{start}", text[:4096], re.IGNORECASE):
             raise NoPosesError(f"{path}: this is {advice}.")
-    for old, new in _LOOKALIKES.items():
-        text = text.replace(old, new)
+    text = plain_text(text)
     if "\x1b" in text:  # colours, in a log copied from a terminal
         text = re.sub(r"\x1b\[[\d;]*m", "", text)
     return text.split("\n"), name
+
+
+def plain_text(text: str) -> str:
+    """The text with one kind of line break, space and minus sign."""
+    for old, new in _LOOKALIKES.items():
+        text = text.replace(old, new)
+    return text
 
 
 def _decode_line(line: bytes) -> str:
