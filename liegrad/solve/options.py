@@ -89,7 +89,8 @@ def checked_options(
         raise ValueError(f"left_invariant must be a bool, or {count} of them: one for each factor of {group}.")
     tableau, given = tableau_of(method), {"rtol": rtol, "atol": atol, "max_steps": max_steps}
     unused = () if tableau.embedded is not None else tuple(name for name, x in given.items() if x is not None)
-    rtol, atol, max_steps = (ADAPTIVE_DEFAULTS[name] if x is None else x for name, x in given.items())
+    settled: list[Any] = [ADAPTIVE_DEFAULTS[name] if x is None else x for name, x in given.items()]
+    rtol, atol, max_steps = settled
     assert rtol is not None and atol is not None
     if not (0 <= rtol < math.inf and 0 <= atol < math.inf and rtol + atol > 0):
         raise ValueError(f"rtol and atol must be finite, not negative and not both zero, got {rtol} and {atol}.")

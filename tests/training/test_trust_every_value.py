@@ -79,6 +79,7 @@ def cut_short(monkeypatch):
             "density.Flow.sample",
             "models.export.command._step_of",
             "models.export.command.Trial.of",
+            "models.export.command.DiscreteModel",
         ):
             monkeypatch.setattr(f"liegrad.{name}", finish)
         monkeypatch.setattr(Trainer, "fit", restore_and_finish)
@@ -164,6 +165,7 @@ def test_a_released_checkpoint_of_dynamics(cut_short, monkeypatch):
         "evaluate": ["evaluate", LAST, FLIGHT],
         "predict": ["predict", LAST, FLIGHT, "-o", "predicted.csv"],
         "export": ["export", LAST, "-o", "model.pt2"],
+        "export to C": ["export", LAST, "-o", "model.c"],
         "init_from": ["train", f"data.path={FLIGHT}", "data.horizon=4", f"init_from={LAST}", "run_dir=new"],
         "resume": ["train", "resume=run"],
     }
