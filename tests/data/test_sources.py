@@ -86,6 +86,14 @@ def test_a_joined_file_gives_each_source_its_own_rows(tmp_path, column):
         assert_refused(save(path, [HEADER, *rows(T, POSITION, XYZW)]), "its rows are of a, b", **options)
 
 
+def test_two_publishers_of_a_link_above_the_body_are_refused(tmp_path):
+    messages = Messages(2).link("odom", "base", STAMPS, POSITION, XYZW).link("odom", "base", LATER, POSITION + 1, XYZW)
+    faster = [stamp + k * 10**6 for stamp in STAMPS for k in (1, 4, 7)]
+    messages.link("base", "camera", faster, np.outer(range(3 * N), [1e-3, 0, 0]), [[0, 0, 0, 1]] * (3 * N))
+    assert_refused(path := messages.write(tmp_path, "mcap"), "odom → base", "two publishers", body="camera")
+    assert len(read(path, body="camera", world="base")) == 1
+
+
 def test_a_frame_with_two_parents_follows_the_chosen_one(tmp_path):
     messages = Messages(2).link("odom", "base", STAMPS, POSITION + 1, XYZW).link("mocap", "base", LATER, POSITION, XYZW)
     assert_refused(path := messages.write(tmp_path, "mcap"), "mocap, odom", "Set world")

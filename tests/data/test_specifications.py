@@ -30,7 +30,8 @@ ONES = np.ones(N)
 
 
 @pytest.mark.parametrize(
-    ("frame", "up"), [("map_ned", "-z"), ("/uav/NED", "-z"), ("camera_optical_frame", "-y"), ("aligned", "+z")]
+    ("frame", "up"),
+    [("map_ned", "-z"), ("/uav/NED", "-z"), ("camera_optical_frame", "-y"), ("aligned", "+z"), ("ned_odom", "-z")],
 )
 def test_a_frames_suffix_gives_the_vertical(tmp_path, frame, up):
     path = Messages(2).odometry(frame=frame).link(frame, "tool", STAMPS, POSITION, XYZW).write(tmp_path, "mcap")

@@ -13,6 +13,7 @@ FILTERED = "does not meet where"
 TWICE = "the same sample again, with the same stamp"
 _USUAL_FIX = "Fill it in, or choose others in columns, where null leaves a velocity or a position out."
 _FIXES = {
+    "two publishers": "Record each under a frame of its own, or set world to a frame below that link.",
     "between two cuts": "Check max_gap and columns.trajectory.",
     TWICE: "If the stamp repeats because it lost digits, export the file again or set rate.",
 }

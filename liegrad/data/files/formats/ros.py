@@ -189,7 +189,8 @@ class _Contents:
 
     def _state_frames(self, table: Table, kind: str, world: str, child: str) -> None:
         """What the frames' names say. That of an IMU's header is the sensor's, and has the suffix of its world."""
-        last = re.split(r"[\W_]", world.casefold().removesuffix("_frame"))[-1]
+        *words, last = re.split(r"[\W_]", world.casefold().removesuffix("_frame"))
+        last = "ned" if "ned" in words and last not in (*_UP, "enu") else last  # as in ned_odom
         if last in _UP and (kind != "Imu" or (last == "ned" and "quaternion" in table.bodies[""])):
             table.stated["up"] = _UP[last]
         if world == "earth" and not self.options.up:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from liegrad.data.errors import DataError
+from liegrad.data.files.checks.weaving import check_weaving
 from liegrad.data.files.formats.bag import Bag
 from liegrad.data.files.formats.topic import stamped
 from liegrad.data.files.pieces import longest_step
@@ -175,6 +176,10 @@ class Tree:
         gaps = (spans > 1e9 * longest_step(np.median(spans) / 1e9)) & (sizes > 1e-12).any(axis=1)
         lost = np.flatnonzero(gaps[k] & (share > 0) & (share < 1) & ages)
         samples.faults |= dict.fromkeys(lost.tolist(), f"the link {name} has a gap here")
+        woven = check_weaving(turns.as_matrix(), poses[:, :3], np.zeros_like(stamps), firsts)[0]
+        samples.faults |= dict.fromkeys(
+            np.flatnonzero(woven[k]).tolist(), f"two publishers seem to send the link {name}"
+        )
         # A jump is not spread over its step, so that the recording is cut there.
         speeds = np.pad(sizes / spans[:, None], ((1, 1), (0, 0)), mode="reflect")
         jumps = ((sizes > _LEAST_JUMP) & (speeds[1:-1] > 6 * np.maximum(speeds[:-2], speeds[2:]))).any(axis=1)
