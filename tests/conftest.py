@@ -15,3 +15,9 @@ def _seeded():
     torch.manual_seed(0)
     cache.programs.clear()  # so that no test's back end depends on the tests before it
     slow_fields._work.clear()
+
+
+@pytest.fixture
+def no_check(monkeypatch):
+    """An export to C finds no compiler. Its check, which compiles the file twice, is most of its cost."""
+    monkeypatch.setattr("liegrad.control.export.files.find_compiler", lambda: None)

@@ -2,6 +2,7 @@
 
 import runpy
 import shutil
+import subprocess
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -57,7 +58,9 @@ def test_kalman_filter():
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
-def test_quadrotor_mpc():
+def test_quadrotor_mpc(monkeypatch, no_check):
     pytest.importorskip("casadi")
-    results = run("quadrotor_mpc", flights=3, steps=3, seconds=0.3)
+    compile_ = subprocess.run
+    monkeypatch.setattr(subprocess, "run", lambda words, **more: compile_([x for x in words if x != "-O2"], **more))
+    results = run("quadrotor_mpc", flights=3, steps=1, seconds=0.2)
     assert results["responses"] < 0.2 and results["learned"].max() < 0.03

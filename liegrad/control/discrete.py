@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial
 from itertools import chain
 from operator import attrgetter
 from pathlib import Path
@@ -214,15 +215,16 @@ class DiscreteSystem:
             raise ValueError(f"The check takes one state without batch axes, got the batch shape {tuple(batch)}.")
         g = self.group.admit(random_g if g is None else self.group.join([x[None] for x in state]))
         u = random_u if u is None else checked_inputs(u, torch.Size(), self.dtype, self.inputs)[None]  # type: ignore[index]
-        states, jacobians = self._reference(g, u)
+        start, reference = flattened(self.group, g), cache(partial(self._reference, g, u))
 
         def check(compiled: Compiled) -> float:
-            x, gaps = states[0], [difference(compiled.jacobians(states[0], u, 0.0, self.dt), jacobians)]
+            states, jacobians = reference()
+            x, gaps = start, [difference(compiled.jacobians(start, u, 0.0, self.dt), jacobians)]
             for k, expected in enumerate(states[1:]):
                 gaps.append(difference(x := compiled.step(x, u, k * self.dt, self.dt), expected))
             return max(gaps)
 
-        return "\n".join([*write_files(path, contents, check, (states[0], u), tolerance), f"Done: {path}"])
+        return "\n".join([*write_files(path, contents, check, (start, u), tolerance), f"Done: {path}"])
 
     def _contents(self, input_names: Sequence[str]) -> Contents:
         if self._routines is None:

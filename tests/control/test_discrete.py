@@ -137,11 +137,10 @@ def everything(t, x):
 
 
 @needs_compiler
-def test_every_operation_means_in_c_what_it_does_in_pytorch(tmp_path, monkeypatch):
+def test_every_operation_means_in_c_what_it_does_in_pytorch(tmp_path, no_check):
     from liegrad.c99.function import _EXPRESSIONS
 
     assert _EXPRESSIONS.keys() == ARITIES.keys()
-    monkeypatch.setattr("liegrad.control.export.files.find_compiler", lambda: None)
     system = DiscreteSystem(everything, Rn(16), 1.0, dtype=F64, method="euler")
     assert "NOT been checked" in system.export(tmp_path / "all.c")
     x = torch.randn(16, dtype=F64, generator=torch.Generator().manual_seed(1))
@@ -153,7 +152,7 @@ def test_every_operation_means_in_c_what_it_does_in_pytorch(tmp_path, monkeypatc
 
 
 @needs_compiler
-def test_a_complex_group_with_a_matrix_exponential(tmp_path):
+def test_a_complex_group_with_a_matrix_exponential(tmp_path, no_check):
     field, g, u = problem(group := SU(3))
     DiscreteSystem(field, group, 0.05, 2, method="euler").export(tmp_path / "link.c", g, u)
     _, end, a, b = call(

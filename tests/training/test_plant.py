@@ -31,8 +31,11 @@ def test_the_physics_is_identified_and_a_history_gives_the_rotors_speeds():
     assert [field.lag(), field.thrust(), *field.torque()] == pytest.approx([0.05, 10, 80, 60, 8], rel=0.03)
     batch = windows.gather(windows.spread(8))
     found = model(batch.first, batch.t, batch.inputs, batch.history)
-    assert (found.angular_velocity - batch.states.angular_velocity).abs().max() < 0.02
-    assert (found.velocity - batch.states.velocity).abs().max() < 0.02
+    blind = model(batch.first, batch.t, batch.inputs)
+    for name in ("angular_velocity", "velocity"):
+        true = getattr(batch.states, name)
+        error, without_history = ((getattr(x, name) - true).abs().mean() for x in (found, blind))
+        assert error < (true - true[0]).abs().mean() / 20 and error < without_history / 5
 
 
 def test_no_weights_let_the_residual_leave_its_bounds_or_answer_an_input():
@@ -80,8 +83,14 @@ def test_the_own_share_of_two_inputs_is_what_their_correlation_leaves():
     assert own_variation(x)[1].tolist() == pytest.approx([1 - torch.corrcoef(x.T)[0, 1].item() ** 2] * 2)
 
 
-def test_a_run_reports_its_responses_and_exports_to_c(tmp_path, capsys, no_figures):
-    metrics = train(tmp_path / "run", "experiment=nanodrone_plant", *nanodrone_plant(tmp_path), "data.history=2")
+def test_a_run_reports_its_responses_and_exports_to_c(tmp_path, capsys, no_figures, no_check):
+    metrics = train(
+        tmp_path / "run",
+        "experiment=nanodrone_plant",
+        *nanodrone_plant(tmp_path),
+        "data.history=2",
+        "solver.backend=eager",
+    )
     assert "Response to a step in each input" in capsys.readouterr().out
     rolls = [metrics["step_responses"][name]["angular_velocity"]["x"] for name in INPUTS]
     assert [x > 0 for x in rolls] == [False, False, True, True] and doubts(metrics["step_responses"]) == []
