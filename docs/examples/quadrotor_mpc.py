@@ -93,7 +93,7 @@ def learn(flights, steps):
         QuadrotorModel(QuadrotorField, True, history=HISTORY, step=DT),
         Windows(flights, 30, history=HISTORY),
     )
-    model.normalize(windows)  # identifies the physics. Training then fits the residual, the drag and the trim
+    model.normalize(windows)  # identifies the physics. Training then fits the residual and the trim
     optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):

@@ -28,8 +28,8 @@ class QuadrotorField(nn.Module):
         dv/dt = thrust Σ fᵢ e₃ / n − drag ⊙ v − ω × v − 9.81 Rᵀe₃ + rest
         rest  = offset + bounds ⊙ tanh(MLP(v)) + trim
 
-    The state is (pose, (ω, v), (s, trim)), and the trim is constant. `QuadrotorModel` identifies the constants. Those
-    that shape the response to an input then stay fixed, and training refines the others with the network.
+    The state is (pose, (ω, v), (s, trim)), and the trim is constant. `QuadrotorModel` identifies the constants, which
+    then stay fixed while the network is trained.
 
     Args:
         group: ``Product(SE3(), Rn(6))``.
@@ -74,15 +74,16 @@ class QuadrotorField(nn.Module):
         self.register_buffer("hover", torch.ones(()))
         self.register_buffer("speed", torch.ones(()))
         self.register_buffer("bounds", torch.full((6,), float(bound)))
-        self.lag = Constant(0.05, "s").requires_grad_(False)
-        self.thrust = Constant(GRAVITY, "m/s²").requires_grad_(False)
-        self.torque = Constant([100.0, 100.0, 10.0], "rad/s²").requires_grad_(False)
-        self.reaction = Constant(0.0, "rad/s").requires_grad_(False)
-        self.damping = Constant([0.0] * 3, "1/s").requires_grad_(False)
-        self.gyroscopic = Constant([0.0] * 2).requires_grad_(False)
+        self.lag = Constant(0.05, "s")
+        self.thrust = Constant(GRAVITY, "m/s²")
+        self.torque = Constant([100.0, 100.0, 10.0], "rad/s²")
+        self.reaction = Constant(0.0, "rad/s")
+        self.damping = Constant([0.0] * 3, "1/s")
+        self.gyroscopic = Constant([0.0] * 2)
         self.flapping = Constant([0.0] * 2, "rad/(m s)")
         self.drag = Constant([0.0] * 3, "1/s")
         self.offset = Constant([0.0] * 6, "rad/s², m/s²")
+        self.requires_grad_(False)  # a fit to long rollouts would shrink the gains
         self.network = perceptron(3, hidden, 6, "tanh")
         with torch.no_grad():
             for parameter in self.network[-1].parameters():
@@ -116,8 +117,7 @@ class QuadrotorField(nn.Module):
         """Set the constants and the residual's units from flights that are sampled `step` apart."""
         found = identify(flights, self.mixer.double().numpy(force=True), self.power, step, _SHORTEST_LAG * step)
         for name, value in found.constants.items():
-            scale = found.unexplained if name == "offset" else None
-            getattr(self, name).load_state_dict(Constant(value, scale=scale).state_dict())
+            getattr(self, name).load_state_dict(Constant(value).state_dict())
         self.hover.fill_(found.hover)
         self.speed.fill_(found.speed)
         self.bounds.copy_(self.bound * torch.from_numpy(found.unexplained))
@@ -149,8 +149,8 @@ class QuadrotorModel(FieldModel):
         super().__init__(
             field, positions, solver | {"step_size": solver.get("step_size") or _LONGEST_STEP * step}, history, up
         )
-        self.trim_share = Constant([0.5] * 6, lower=0, upper=1)
-        self.trim_time = Constant([10 * step] * 6, "s", lower=0) if history else None
+        self.trim_logit = nn.Parameter(torch.zeros(6))  # of the share
+        self.trim_log_time = nn.Parameter(torch.full((6,), math.log(10 * step))) if history else None
 
     def _history_encoder(self) -> None:  # type: ignore[override]
         return None
@@ -168,18 +168,18 @@ class QuadrotorModel(FieldModel):
             got = "none" if inputs is None else tuple(inputs.shape)
             raise ValueError(f"The model needs inputs of shape (steps, *batch, {field.inputs}), got {got}.")
         speeds = inputs[0] / field.hover if len(inputs) else velocity.new_ones(inputs.shape[1:])
-        if self.trim_time is None:
+        if self.trim_log_time is None:
             trim = -field.accelerations(pose[..., 2, :3], velocity, speeds, torch.zeros_like(speeds))
         elif history is None or not len(history.t):
             trim = torch.zeros_like(velocity)
         else:
             speeds, trim = self._observed(pose, velocity, history.map(lambda part: part[-self.history :]))
-        return (pose, velocity, torch.cat([speeds, self.trim_share() * trim], -1)), inputs
+        return (pose, velocity, torch.cat([speeds, self.trim_logit.sigmoid() * trim], -1)), inputs
 
     def _observed(self, pose: Tensor, velocity: Tensor, history: History) -> tuple[Tensor, Tensor]:
         """The rotors' present speeds, and the mean of what the field left unexplained, in which old samples fade."""
         field, (poses, velocities) = self.field, self.to_group(history.states)
-        if history.inputs is None or self.trim_time is None:
+        if history.inputs is None or self.trim_log_time is None:
             raise ValueError(f"The history needs inputs of shape (samples, *batch, {field.inputs}).")
         t = history.t.reshape(*history.t.shape, *[1] * (velocities.ndim - history.t.ndim))
         steps, targets = torch.cat([t[1:], torch.zeros_like(t[:1])]) - t, history.inputs / field.hover
@@ -191,8 +191,12 @@ class QuadrotorModel(FieldModel):
         up, mean = ((x[1:] + x[:-1]) / 2 for x in (ups, velocities))
         explained = field.accelerations(up, mean, targets - field.lag() * rates, rates)
         settled = torch.expm1((t[:1] - t - steps) / (2 * field.lag())) ** 4  # the first speeds are only a guess
-        weights = steps * settled * torch.exp((t - t[-1:]) / self.trim_time())
+        weights = steps * settled * torch.exp((t - t[-1:]) / self.trim_log_time.exp())
         return speeds[-1], (weights * (velocities.diff(dim=0) / steps - explained)).sum(0) / weights.sum(0)
+
+    def undecayed(self) -> list[nn.Parameter]:
+        """Weight decay spares the trim's share and time."""
+        return [*self.parameters(recurse=False), *super().undecayed()]
 
     def normalize(self, windows: Windows) -> None:
         """Identify the physics from the training flights."""

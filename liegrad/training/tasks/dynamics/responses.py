@@ -12,7 +12,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from liegrad.data.windows import Batch, State, Windows
+from liegrad.data.windows import State, Windows
 from liegrad.training.run import Run
 from liegrad.training.tasks.dynamics.divergence import surviving_rollouts
 from liegrad.training.tasks.dynamics.scores import roll_out
@@ -65,7 +65,7 @@ def step_responses(model: nn.Module, windows: Windows, training: Windows) -> tup
     def rolled(change: Tensor) -> dict[str, Tensor]:
         assert batch.inputs is not None
         inputs = torch.cat([batch.inputs[:late], batch.inputs[late:] + change.to(batch.inputs)])
-        changed = Batch(batch.states, batch.t, inputs).after(batch.history)
+        changed = batch.map(lambda part: inputs if part is batch.inputs else part)
         states = surviving_rollouts(lambda part: roll_out(model, part), changed).states
         return {part: x[late:].flatten(1, -2) for part, x in _velocities(states).items()}
 
