@@ -21,7 +21,19 @@ from liegrad.groups import (
 )
 from liegrad.hamiltonian import hamiltonian_flow, solve_type2
 from liegrad.models.checkpoint import load
-from liegrad.solve import LieODE, PerformanceWarning, SolverError, SolverStats, SymplecticAdjoint, Tableau, odeint
+from liegrad.solve import (
+    Event,
+    LieODE,
+    PerformanceWarning,
+    Solution,
+    SolverError,
+    SolverStats,
+    Stepper,
+    SymplecticAdjoint,
+    Tableau,
+    odeint,
+    solve_ivp,
+)
 
 __version__ = "0.1.0"
 
@@ -32,6 +44,7 @@ __all__ = [
     "SO",
     "SO3",
     "SU",
+    "Event",
     "LieODE",
     "MLPField",
     "MatrixGroup",
@@ -40,9 +53,11 @@ __all__ = [
     "Product",
     "RigidBodyField",
     "Rn",
+    "Solution",
     "SolverError",
     "SolverStats",
     "Sphere",
+    "Stepper",
     "SymplecticAdjoint",
     "Tableau",
     "Torus",
@@ -54,6 +69,7 @@ __all__ = [
     "jit",
     "load",
     "odeint",
+    "solve_ivp",
     "solve_type2",
     "to_quaternion",
 ]

@@ -21,8 +21,7 @@ from liegrad.groups import Element, Product, Rn
 from liegrad.groups.sphere import Space
 from liegrad.solve import LieODE, odeint
 from liegrad.solve.form import is_torus
-from liegrad.solve.options import ADAPTIVE_DEFAULTS, check_choice
-from liegrad.solve.tableau import tableau_of
+from liegrad.solve.options import ADAPTIVE_DEFAULTS, check_choice, scheme_of
 
 _STEP_SIZE = 1 / 20
 _NOT_OPTIONS = {"controls", "args", "left_invariant"}
@@ -241,4 +240,4 @@ class Flow(nn.Module):
 
 
 def _is_adaptive(settings: dict[str, Any]) -> bool:
-    return tableau_of(settings.get("method", "rk4")).embedded is not None
+    return scheme_of(settings.get("method", "rk4")).error_order is not None

@@ -36,7 +36,7 @@ class Assembler:
     def __init__(self, machine: Machine, lowering: Lowering) -> None:
         self.layout = Layout(machine, lowering)
         self._accesses: dict[Any, Access] = {}
-        self._rejoin = 0  # the operand of the jump that `rejoin` wrote
+        self._rejoins: dict[int, int] = {}  # by column, the operand of the jump that `rejoin` wrote
         self._conditions: frozenset[int] = frozenset()  # the columns of the open `when` blocks
 
     def call(self, routine: Routine) -> None:
@@ -128,9 +128,9 @@ class Assembler:
         """Where the column is not negative, go on from the place at which an earlier run did `leave`."""
         with self.when(column):
             self.layout.jump("jump", 0)
-            self._rejoin = self.layout.targets[-1]
+            self._rejoins[column] = self.layout.targets[-1]
 
-    def leave(self, sizes: dict[str, int], tape: str) -> None:
+    def leave(self, sizes: dict[str, int], tape: str, column: int) -> None:
         """End the run with the alarm raised, and keep these variables on a tape for the run that will `rejoin` it.
 
         The program must gather no gradients.
@@ -138,7 +138,7 @@ class Assembler:
         self.save(sizes, tape, 0)
         self.layout.emit("alarm", *self.layout.filled([self.layout.constant(1)]))
         self.layout.emit("end")
-        self.layout.code[self._rejoin] = len(self.layout.code)
+        self.layout.code[self._rejoins[column]] = len(self.layout.code)
         self.save(sizes, tape, 0, restore=True)
 
     @contextmanager

@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -94,7 +95,7 @@ class Program:
             raise StorageError("The program reads no neighbours, and got samples that are the sites of grids.")
         samples, neighbours = memory.samples // sites, _neighbours(memory.grid, self.offsets)
         if self._contexts:
-            arrays = {**arrays, **{name: memory.context(*name) for name in self._contexts}}
+            arrays = ChainMap({name: memory.context(*name) for name in self._contexts}, arrays)  # type: ignore[arg-type]
         owners: list[Any] = [self, memory, lines, neighbours]
         addresses = self.gate.admit(lines, arrays, memory.samples, sites, owners)
 

@@ -40,23 +40,23 @@ def checked_args(args: Any) -> tuple[Any, ...]:
     return tuple(args)
 
 
-def checked_times(t: Any, batch: torch.Size, like: Tensor) -> Tensor:
+def checked_times(t: Any, batch: torch.Size, like: Tensor, name: str = "t") -> Tensor:
     """t as a float tensor `(T,)` or `(T, *batch)`. It keeps its precision, so that large stamps lose nothing."""
     if not isinstance(t, Tensor):
         t = _stacked(t)
     elif t.is_complex():
-        raise TypeError(f"t must be real, got {t.dtype}.")
+        raise TypeError(f"{name} must be real, got {t.dtype}.")
     elif not t.is_floating_point():
         t = t.cpu().double()
     elif t.dtype.itemsize < like.dtype.itemsize:
         t = t.to(like.dtype)
     if t.dim() == 0 or t.shape[0] == 0 or (t.dim() > 1 and t.shape[1:] != batch):
         raise ValueError(
-            f"t must have shape (T,), or (T, *batch) with batch {tuple(batch)} for a grid per sample, and T >= 1. "
+            f"{name} must have shape (T,), or (T, *batch) with batch {tuple(batch)} for a grid per sample, and T >= 1. "
             f"Got {tuple(t.shape)}."
         )
     if not exporting() and not all_finite([t]):
-        raise ValueError("t has entries that are not finite. Remove those times.")
+        raise ValueError(f"{name} has entries that are not finite. Remove those times.")
     return t
 
 
@@ -101,6 +101,44 @@ def checked_field(
         if xi.is_complex():
             raise TypeError(f"The field returned {xi.dtype}, but coordinates are real on every group. See group.vee().")
         return xi.to(dtype)
+
+    return evaluate
+
+
+def checked_condition(
+    condition: Callable[..., Any], role: str, group: Group, dtype: torch.dtype
+) -> Callable[..., Tensor]:
+    """An event's condition as `evaluate(t, u, *state)`, refusing any result but a real number for each sample."""
+
+    def evaluate(t: Tensor, u: None, *state: Tensor) -> Tensor:
+        value = condition(t, group.join(state))
+        if not isinstance(value, Tensor) or value.shape != t.shape or not value.is_floating_point():
+            got = f"{value.dtype} of shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(
+                f"{role.capitalize()} must return one real number for each sample, with shape {tuple(t.shape)}, that "
+                f"changes its sign at the event. Got {got}. For example, return height, and not height < 0."
+            )
+        return value.to(dtype)
+
+    return evaluate
+
+
+def checked_reset(reset: Callable[..., Any], role: str, group: Group, dtype: torch.dtype) -> Callable[..., Any]:
+    """An event's reset as `evaluate(t, u, *state)`, which returns the parts of a state of the same shape."""
+
+    def evaluate(t: Tensor, u: None, *state: Tensor) -> tuple[Tensor, ...]:
+        g, problem = reset(t, group.join(state)), None
+        try:
+            parts = group.split(g)
+        except (TypeError, ValueError, AttributeError) as error:
+            parts, problem = (), error
+        shapes = [tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__ for x in parts]
+        if shapes != [tuple(x.shape) for x in state]:
+            raise ValueError(
+                f"{role.capitalize()} must return a state like the one that it is given, with the shapes "
+                f"{[tuple(x.shape) for x in state]}. " + (str(problem) if problem else f"Got {shapes}.")
+            )
+        return tuple([y.to(x.dtype) for x, y in zip(state, parts, strict=True)])
 
     return evaluate
 

@@ -26,6 +26,8 @@ Frame = tuple[Tensor, ...]
 class Chart:
     """The chart of Rⁿ, where every map is the identity. Curved factors override them."""
 
+    flat = True
+
     def __init__(self, group: Group) -> None:
         self.group = group
 
@@ -67,6 +69,8 @@ class Chart:
 
 
 class _Curved(Chart):
+    flat = False
+
     def __init__(self, group: Group, name: str) -> None:
         super().__init__(group)
         self.tau = retraction(group, name)

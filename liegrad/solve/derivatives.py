@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from liegrad.capture.modes import tracked
-from liegrad.solve.engine import Field
-from liegrad.solve.problem import Inputs, Problem
+from liegrad.solve.engine import Functions, Inputs
+from liegrad.solve.problem import Problem
 from liegrad.solve.variation import gradients, jvp_by_vjp
 
 Tensors = Sequence[Tensor | None]
@@ -27,9 +27,9 @@ def _stand_ins(tensors: Tensors) -> list[Any]:
 
 def _steps(problem: Problem, flat: Tensors) -> tuple[Tensor, ...]:
     inputs = problem.unflatten(flat)
-    assert problem.field is not None
+    assert problem.functions is not None
     with torch.enable_grad():
-        return problem.backprop(inputs, partial(problem.field, inputs.tensors))
+        return problem.backprop(inputs, partial(problem.functions, inputs.tensors))
 
 
 def _spread(found: Tensors, wanted: Sequence[bool]) -> list[Tensor | None]:
@@ -175,14 +175,14 @@ def _lifted_inputs(
     ).flat()
 
 
-def _mapped_over(field: Field, dims: Sequence[int | None], shared_t: bool, randomness: str) -> Field:
+def _mapped_over(field: Functions, dims: Sequence[int | None], shared_t: bool, randomness: str) -> Functions:
     """`field` under `vmap`: the mapped axis is the first batch axis, and `dims` say which tensors have it in front."""
 
-    def mapped(tensors: Sequence[Tensor], key: Any, t: Tensor, u: Tensor | None, *state: Tensor) -> Tensor:
+    def mapped(tensors: Sequence[Tensor], which: int, key: Any, t: Tensor, u: Tensor | None, *state: Tensor) -> Any:
         if shared_t:  # the solve has a grid per sample, but the field expects one time
             t = t.reshape(len(t), t.shape[1:].numel())[:, :1].sum(1)
         in_dims = (tuple(dims), 0, None if u is None else 0, *[0] * len(state))
-        each = torch.vmap(lambda own, *inputs: field(own, key, *inputs), in_dims, randomness=randomness)
+        each = torch.vmap(lambda own, *inputs: field(own, which, key, *inputs), in_dims, randomness=randomness)
         return each(tuple(tensors), t, u, *state)
 
     return mapped
@@ -201,6 +201,8 @@ def lifted(
     dims = [None if dim is None and not copy_tensors else 0 for dim in problem.unflatten(in_dims).tensors]
     # If only the vectors are mapped there was one solve, and every copy of it must see that solve's random numbers.
     randomness = "same" if all(dim is None for dim in in_dims) else info.randomness
-    assert problem.field is not None
-    field = _mapped_over(problem.field, dims, _shares_t(flat[0], in_dims[0]), randomness)
-    return Problem(options, field, grid=problem.grid if options.adaptive else None), inputs._replace(t=t).flat()
+    assert problem.functions is not None
+    field = _mapped_over(
+        problem.functions, dims, _shares_t(flat[0], in_dims[0]) and not options.method.per_sample, randomness
+    )
+    return Problem(options, field, grid=None if options.method.scheduled else problem.grid), inputs._replace(t=t).flat()

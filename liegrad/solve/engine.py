@@ -1,65 +1,149 @@
-"""What a back end is given, and what it must do."""
+"""What the driver is written in: variables, routines that update them, and the operations of an engine.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+The driver and its parts are ordinary Python that calls an `Engine`. The eager engine does what it is told at once. The
+fused engine goes through that Python once, lowers each routine, and assembles the operations into a kernel's program.
+So the Python may branch on the `Method`, but on the values of variables only through `when` and `repeat`.
+
+A *variable* is a tensor `(*batch, …)` or a sequence of them. The eager engine also lets one that all samples share go
+without batch axes. A *routine* is a pure function `routine(x, *settings)` that reads variables from the `Scope` x and
+returns those that it sets. An *array* is a tensor outside the engine, with one more axis in front. A *line* holds the
+whole numbers that are known about a step before the solve, such as the row of the controls that it takes.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 
 from liegrad import internals
-from liegrad.groups import Group
-from liegrad.solve.charts import Atlas, atlas_of
-from liegrad.solve.grid import Grid
 from liegrad.solve.step import Parts
-from liegrad.solve.tableau import Tableau
 
-Evaluate: TypeAlias = Callable[..., Tensor]
-"""`evaluate(key, t, u, *state)`: the field. The key, (step, stage), says which evaluation of the solve this is."""
+if TYPE_CHECKING:
+    from liegrad.solve.method import Method
 
-Field: TypeAlias = Callable[..., Tensor]
-"""`field(tensors, key, t, u, *state)`: the field as a pure function of its tensors, for a backward pass to repeat."""
+Evaluate: TypeAlias = Callable[..., Any]
+"""`evaluate(which, key, t, u, *state)`: one of the user's functions, of which the field is number 0.
+
+The key, (step, stage), says which evaluation of the solve this is. It is None for one that no backward pass repeats.
+"""
+
+Functions: TypeAlias = Callable[..., Any]
+"""`functions(tensors, which, key, t, u, *state)`: the same, as a pure function of the tensors that it computes with."""
+
+Updates: TypeAlias = dict[str, Any]
+Routine: TypeAlias = Callable[..., Updates]
+RoutineType = TypeVar("RoutineType", bound=Routine)
+
+UNSEEN = "unseen"
+"""In place of a stage: an evaluation that must not call the user's Python, and need only be typical of the field."""
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """The steps of one solve. `t` keeps its own precision and device; `like` has those of the coordinates."""
+class Point(NamedTuple):
+    """The arguments of one evaluation."""
 
-    group: Group
-    tableau: Tableau
-    retraction: str
-    grid: Grid
     t: Tensor
-    like: Tensor
+    u: Tensor | None
+    g: Parts
+
+
+class Scope(dict[str, Any]):
+    """The variables, and the user's functions, as a routine sees them.
+
+    Attributes:
+        tensors: those that the functions compute with. `leaves` are the ones among them that get a gradient.
+        backprop: whether autograd follows the routine, so that a root must be given its derivative.
+        records: whether each evaluation that a backward pass will repeat has to be made in the forward pass.
+        verifies: whether `expect` wants the values that a pull-back computes on its way.
+    """
+
+    method: "Method"
+    tensors: Sequence[Tensor] = ()
+    leaves: Sequence[Tensor] = ()
+    backprop = records = verifies = False
+
+    def function(self, which: int, stage: Any) -> Callable[..., Any]:
+        """`function(t, u, *state)`, for this stage of the current step."""
+        raise NotImplementedError
+
+    def once(self, helper: Callable[..., Any], which: int, stage: Any, at: Point, *more: Tensor) -> Sequence[Any]:
+        """`helper(x, function, at, *more)`, which returns tensors and None. The kernel holds its code only once."""
+        return helper(self, self.function(which, stage), at, *more)
+
+    def gather(self, grads: Sequence[Tensor | None], live: Tensor | None = None) -> None:
+        """Add to the gradients of the leaves. With `live`, the other samples are to add nothing."""
+        raise NotImplementedError
+
+    def terms(self, total: Tensor) -> Any:
+        """A sum over the batch, such as the gradient of a shared t, as a tensor `(*batch,)` that has this sum."""
+        batch = self.batch
+        return (total / batch.numel()).expand(batch)
+
+    def expect(self, replayed: Tensor | None, stage: int) -> None:
+        """Say that this evaluation of the field should equal the forward's, which the variable "xi" holds."""
+
+    def zero(self) -> Tensor:
+        """A real zero for each sample that has a time of its own."""
+        return coordinates_like(self["g"]).new_zeros(self.batch)
 
     @property
-    def atlas(self) -> Atlas:
-        return atlas_of(self.group, self.retraction, self.tableau.order)
+    def batch(self) -> torch.Size:
+        return self["g"][0].shape[: -len(self.method.group.factors[0].shape)]
 
-    def sizes(self, start: int, stop: int) -> Tensor:
-        """The step sizes `(stop − start,)`, or `(stop − start, *batch)` with a grid per sample."""
-        return self.cast(self.grid.sizes(self.t, start, stop))
 
-    def times(self, start: int, stop: int) -> Tensor:
-        """The stage times `(stop − start, stages)`, or `(stop − start, stages, *batch)`."""
-        return self.cast(self.grid.times(self.t, start, stop, self.tableau.c))
+class Engine(Protocol):
+    """An index `at` names a column of the lines, or a variable with one for each sample. None is index 0.
 
-    def time_gradient(self, start: int, stop: int, for_times: Tensor, for_sizes: Tensor) -> Tensor:
-        """Carry the gradients of those stage times and step sizes, both linear in t, to t."""
-        with torch.enable_grad():
-            plan = replace(self, t=self.t.detach().requires_grad_())
-            linear = plan.times(start, stop), plan.sizes(start, stop)
-        return torch.autograd.grad(linear, plan.t, (for_times, for_sizes))[0]
+    A sample whose index is negative is left out of a store. What it gets from a load has no meaning.
+    """
 
-    def cast(self, x: Tensor) -> Tensor:
-        """Times as the state has them. Differences are taken before this, so that large stamps lose nothing."""
-        like = self.like
-        return x if x.dtype is like.dtype and x.device == like.device else x.to(like.dtype).to(like.device)
+    method: "Method"
+
+    def call(self, routine: Routine, *settings: Any) -> None:
+        """Update the variables. The settings must be hashable."""
+
+    def load(self, name: str, at: str | None, like: str | tuple[int, ...], array: str | None = None) -> None:
+        """Read a variable from an array, by default of the same name. `like` is a variable or a sample's shape.
+
+        The name of a cotangent ends in "bar". If its array is None, so may the variable or any of its parts be.
+        """
+
+    def store(self, name: str, at: str | None, array: str | None = None, add: bool = False) -> None: ...
+
+    def push(self, names: Sequence[str], following: bool = False) -> None:
+        """Keep variables on the tape, with the current step or the following one."""
+
+    def pop(self, names: Sequence[str], following: bool = False, ahead: Routine | None = None) -> None:
+        """Take them back. An engine may call `ahead` on many steps' variables at once, and set its results too."""
+
+    def resume(self, names: Sequence[str]) -> None:
+        """Take the variables that the run is given."""
+
+    def suspend(self, names: Sequence[str]) -> None:
+        """Give back variables as the run's result."""
+
+    def steps(self) -> Iterable[None]:
+        """`for _ in e.steps():` goes through the lines. Before it the first line holds, and after it the last."""
+
+    def when(self, flag: str) -> Iterable[None]:
+        """`for _ in e.when(flag):` runs once if the flag is true, or the index not negative, for some sample."""
+
+    def repeat(self, flag: str) -> Iterable[None]:
+        """Runs once, and again while the flag is true for some sample."""
+
+    def share(self, name: str, note: str | None = None) -> None:
+        """Give every sample the batch's largest value of a variable, and tell the caller the first sample's `note`."""
+
+    def count_step(self) -> None:
+        """Outside `steps`, go on to the next step's place on the tape."""
+
+    def watch(self) -> None:
+        """Let the caller find out cheaply whether the state is finite."""
 
 
 class Inputs(NamedTuple):
-    """The tensors of a solve, or something for each of them. `tensors` are those that the field computes with."""
+    """The tensors of a solve, or something for each of them. `tensors` are those that the functions compute with."""
 
     t: Any
     controls: Any
@@ -74,39 +158,6 @@ class Inputs(NamedTuple):
         return tuple([x if x is None else x.clone() for x in self.flat()])
 
 
-def first_inputs(inputs: Inputs) -> tuple[Any, ...]:
-    """t, u and the state, as the first evaluation of the field gets them."""
-    u = None if inputs.controls is None else inputs.controls[0]
-    return inputs.t[0].to(inputs.state[0].device, inputs.state[0].dtype.to_real()), u, *inputs.state
-
-
-class Gradients(NamedTuple):
-    """What an adjoint sweep gathers besides μ. None is zero."""
-
-    tensors: Sequence[Tensor | None]
-    controls: Tensor | None
-    t: Tensor | None = None
-
-
-class Engine(Protocol):
-    """Runs any range of a plan's steps, forward or backward. A state is one tensor `(*batch, …)` for each factor."""
-
-    def advance(self, state: Parts, start: int, stop: int, outputs: Parts | None, record: bool) -> tuple[Parts, Any]:
-        """Take the steps start … stop − 1. Return the state after them and, if `record`, a tape for `retreat`.
-
-        A step that ends on t[i] writes its state to `outputs[factor][i]`.
-        """
-
-    def retreat(self, tape: Any, start: int, stop: int, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Tensor:
-        """Carry μ `(*batch, dim)` back over those steps, gathering gradients. The tape is left as it was.
-
-        Before going back over a step that ends on t[i], add the covector of `cotangents[factor][i]`.
-        """
-
-    def gradients(self) -> Gradients:
-        """What the retreats since the last call have gathered."""
-
-
 def coordinates_like(state: Parts) -> Tensor:
     """An empty tensor with the dtype and device of the state's coordinates."""
     return _empty(state[0].dtype, state[0].device)
@@ -115,3 +166,16 @@ def coordinates_like(state: Parts) -> Tensor:
 @cache
 def _empty(dtype: torch.dtype, device: torch.device) -> Tensor:
     return internals.in_plain_mode(lambda: torch.empty(0, dtype=dtype.to_real(), device=device))
+
+
+def heavy(routine: RoutineType) -> RoutineType:
+    """Mark a routine that does so much of a solve's work that the compiled back end is to compile it."""
+    routine.heavy = True  # type: ignore[attr-defined]
+    return routine
+
+
+def choose(mask: Tensor, a: Any, b: Any) -> Any:
+    """`torch.where` for variables: a for the samples of the mask `(*batch,)`, and b for the others."""
+    if isinstance(a, Tensor):
+        return torch.where(mask.reshape(*mask.shape, *[1] * (a.dim() - mask.dim())) if mask.dim() else mask, a, b)
+    return [choose(mask, x, y) for x, y in zip(a, b if isinstance(b, Sequence) else [b] * len(a), strict=True)]

@@ -130,8 +130,10 @@ class FusedForm:
                 raise ValueError(f"The fused form's {name} should have shape {shape}, got {tuple(x.shape)}.")
         check_inputs(0 if controls is None else controls.shape[-1], self.inputs)
 
-    def evaluate(self, tensors: Sequence[Tensor], key: Any, t: Tensor, u: Tensor | None, *state: Tensor) -> Tensor:
-        """The form as the field of a `Problem`."""
+    def evaluate(
+        self, tensors: Sequence[Tensor], which: int, key: Any, t: Tensor, u: Tensor | None, *state: Tensor
+    ) -> Tensor:
+        """The form as the `Functions` of a solve."""
         return self.with_tensors(tensors)(t, self.group.join(state), u)
 
     def __call__(self, t: Tensor, g: Element, u: Tensor | None = None) -> Tensor:

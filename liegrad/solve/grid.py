@@ -81,9 +81,11 @@ class Grid:
     def times(self, t: Tensor, start: int, stop: int, stages: Sequence[float]) -> Tensor:
         """The times `(stop − start, len(stages), *t.shape[1:])` at these fractions of those steps. None leaves t."""
         left, right = self._ends(t, start, stop)
-        low, high = self._fractions(t, start, stop)
-        fractions = np.stack(_within(low, high, stages), 1)
-        return torch.lerp(left.unsqueeze(1), right.unsqueeze(1), _like(fractions, t))
+        return torch.lerp(left.unsqueeze(1), right.unsqueeze(1), _like(self.fractions(t, start, stop, stages), t))
+
+    def fractions(self, t: Tensor, start: int, stop: int, stages: Sequence[float]) -> np.ndarray:
+        """Those times as fractions of their intervals. An axis of the batch may have the length one."""
+        return np.stack(_within(*self._fractions(t, start, stop), stages), 1)
 
     def _ends(self, t: Tensor, start: int, stop: int) -> tuple[Tensor, Tensor]:
         first, last = int(self.interval[start]), int(self.interval[stop - 1])
@@ -103,11 +105,22 @@ class Grid:
         return np.minimum(done / self.counts[interval], 1), np.minimum((done + 1) / self.counts[interval], 1)
 
 
-def one_step(t: Tensor, interval: int, low: float, high: float, stages: Sequence[float]) -> tuple[Tensor, Tensor]:
-    """`times` and `sizes` of a single step between two fractions of an interval, without their leading axis."""
-    left, right = t[interval], t[interval + 1]
-    fractions = _like(np.array([*_within(low, high, stages), high - low]).reshape(-1, *[1] * left.dim()), t)
-    return torch.lerp(left, right, fractions[:-1]), (right - left) * fractions[-1]
+def located(ends: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+    """For times `(n, …)`, the first segment between the monotonic `ends` that holds each, and its fraction of that.
+
+    Both are on the CPU, and the fraction is in float64.
+    """
+    ends, times = ends.cpu().double(), times.cpu().double()
+    ends = ends.reshape(len(ends), *[1] * (times.dim() - ends.dim()), *ends.shape[1:]).expand(-1, *times.shape[1:])
+    segment = count_below(ends[1:-1], times, torch.where(ends[-1] < ends[0], -1, 1))
+    start, span = ends.gather(0, segment), ends.diff(dim=0).gather(0, segment)
+    return segment, torch.where(span == 0, 1, (times - start) / torch.where(span == 0, 1, span))
+
+
+def count_below(rising: Tensor, x: Tensor, sign: Tensor | int = 1, or_equal: bool = False) -> Tensor:
+    """Along the first axis, how many entries of `sign · rising` are below each entry of `sign · x`."""
+    known, wanted = ((sign * y.detach()).movedim(0, -1).contiguous() for y in (rising, x))
+    return torch.searchsorted(known, wanted, right=or_equal).movedim(-1, 0)
 
 
 def _within(low: Any, high: Any, stages: Sequence[float]) -> list[Any]:

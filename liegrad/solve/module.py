@@ -11,7 +11,7 @@ from liegrad.solve.frontend import odeint
 from liegrad.solve.options import checked_options
 
 _DEFAULTS = {name: parameter.default for name, parameter in inspect.signature(odeint).parameters.items()}
-_SETTINGS = list(inspect.signature(checked_options).parameters)[1:]
+_SETTINGS = [name for name in inspect.signature(checked_options).parameters if name in _DEFAULTS][1:]
 
 
 class LieODE(nn.Module):

@@ -1,56 +1,52 @@
-"""One solve: its forward pass on a back end, and the two sweeps that differentiate it."""
+"""One solve: its forward pass on a back end, and the sweeps that differentiate it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from liegrad.capture.modes import full_precision, own_graphs, tracked
-from liegrad.solve.adaptive import Controller
-from liegrad.solve.arguments import all_finite
-from liegrad.solve.backends.eager import Chunk, EagerEngine, Stepper, chunk_length
-from liegrad.solve.checkpoints import Trail
-from liegrad.solve.engine import Engine, Evaluate, Field, Gradients, Inputs, Plan, coordinates_like
-from liegrad.solve.failures import blow_up, check_on_group
+from liegrad.solve.backends.eager import EagerRunner
+from liegrad.solve.backends.eager_arrays import assembled
+from liegrad.solve.checkpoints import Checkpoints
+from liegrad.solve.engine import Evaluate, Functions, Inputs
+from liegrad.solve.evaluations import covectors
+from liegrad.solve.failures import blow_up, check_on_group, check_status
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options, SolverStats
-from liegrad.solve.step import Parts, step
-from liegrad.solve.variation import variations
-
-Call = tuple[Any, Sequence[Any]]
-"""The key and the arguments of one evaluation of the field."""
-
-
-class _Reached(Exception):
-    """Ends steps at the evaluation that was looked for."""
-
-
-def _reached(plan: Plan, take_steps: Callable[[], Any]) -> Call | None:
-    try:
-        with torch.no_grad(), full_precision(plan.like.device):
-            take_steps()
-    except _Reached as reached:
-        return reached.args
-    return None
+from liegrad.solve.plan import Plan, Rows, Shared
+from liegrad.solve.steppers.explicit import Explicit
+from liegrad.solve.steppers.varied import Varied
+from liegrad.solve.summary import Summary
+from liegrad.solve.sweeps import Adjoint, Carry, Runner, Stretch, Sweeps
+from liegrad.solve.variation import jvp_by_vjp
 
 
 class Problem:
     """What `SymplecticAdjoint` solves. After the forward it also holds what the backward needs: states, and no graph.
 
+    Its results are the parts of the arrays of `Plan.results`. With steps for each sample, the state at which each has
+    stopped and their `Summary` follow, each with a first axis of length one.
+
     Args:
-        field: the field, replayable. None where no derivative will be taken.
+        functions: the user's, replayable. None where no derivative will be taken.
         grid: the steps, if they are already chosen.
     """
 
-    def __init__(self, options: Options, field: Field | None, grid: Grid | None = None) -> None:
-        self.options, self.field, self.grid = options, field, grid
-        self.differentiable = field is not None
+    tapes_shared_steps = may_leave_group = True
+
+    def __init__(self, options: Options, functions: Functions | None, grid: Grid | None = None) -> None:
+        self.options, self.functions, self.grid = options, functions, grid
+        self.differentiable = functions is not None
         self.stats = SolverStats(backend="eager")
         self._solved: Inputs | None = None
-        self._trail: Trail | None = None
         self._ahead: tuple[Tensor, ...] | None = None
+        self._kept: Checkpoints | list[Stretch] | None = None  # with None, the backward takes all steps again
+        self._summary: Summary | None = None
 
     def unflatten(self, flat: Sequence[Any]) -> Inputs:
         """The inverse of `Inputs.flat`."""
@@ -65,200 +61,216 @@ class Problem:
         """Those arguments with their history, for a derivative that is itself differentiated or mapped."""
         return ctx.saved_tensors
 
-    def _plan(self, inputs: Inputs) -> Plan:
-        options = self.options
-        grid = (
-            self.grid
-            if self.grid is not None
-            else Grid.fixed(inputs.t, None if options.adaptive else options.step_size)
-        )
-        return Plan(options.group, options.tableau, options.retraction, grid, inputs.t, coordinates_like(inputs.state))
+    def plan(self, inputs: Inputs) -> Plan:
+        return Plan(self.options, inputs, self.grid)
 
-    def forward(self, inputs: Inputs, evaluate: Evaluate | None = None) -> tuple[Tensor, ...]:
-        """The states at the times t, one tensor `(T, *batch, …)` for each factor. No graph is built."""
-        tensors = [x.detach() for x in inputs.tensors]
-        if self._ahead is not None and self._solved is not None:
-            outputs, self._ahead, self._solved = self._ahead, None, self._solved._replace(tensors=tensors)
-            return outputs
-        # Copies: a backward differentiates the solve that was run, whatever is changed meanwhile.
+    def _own(self, inputs: Inputs) -> Inputs:
+        """Copies: a backward differentiates the solve that was run, whatever is changed meanwhile."""
         given = [x if x is None else x.detach().clone() for x in inputs.flat()[: 2 + len(inputs.state)]]
-        own = self._solved = self.unflatten([*given, *tensors])
-        plan = self._plan(own)
-        outputs = tuple(x.new_empty(len(own.t), *x.shape) for x in own.state)
-        for output, x in zip(outputs, own.state, strict=True):
-            output[0] = x
-        with full_precision(plan.like.device), own_graphs():
-            self._solve(plan, evaluate or self._bound(tensors), own, outputs)
-            check_on_group(plan, outputs)
-        return outputs
+        return self.unflatten([*given, *(x.detach() for x in inputs.tensors)])
 
-    def run_ahead(self, inputs: Inputs, evaluate: Evaluate) -> tuple[Tensor, ...]:
-        """The forward pass of a field whose tensors turn up on the way. `forward` then only takes those."""
-        with torch.no_grad():
-            self._ahead = self.forward(inputs, evaluate)
-        return self._ahead
-
-    def _bound(self, tensors: Sequence[Tensor]) -> Evaluate:
-        assert self.field is not None
-        return partial(self.field, tensors)
-
-    def _engine(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None, **backward: Any) -> Engine:
-        return EagerEngine(plan, evaluate, controls, **backward)
-
-    def _controller(self, plan: Plan, evaluate: Evaluate, controls: Tensor | None) -> Controller:
-        return Controller(plan, evaluate, controls, self.options)
-
-    def _solve(self, plan: Plan, evaluate: Evaluate, inputs: Inputs, outputs: Parts) -> None:
-        if self.grid is not None or not self.options.adaptive:
-            return self._roll_out(self._engine(plan, evaluate, inputs.controls), plan, inputs.state, outputs)
-        controller, length = self._controller(plan, evaluate, inputs.controls), chunk_length(plan, inputs.state)
-        taped = self.differentiable and controller.tapes and self.options.checkpoints is None
-        tape, states, velocities, row = [], [inputs.state], [], 1
-        for state, xi, reached in controller.run(inputs.state):
-            if reached:
-                for output, x in zip(outputs, state, strict=True):
-                    output[row] = x
-                row += 1
-            if taped:
-                states.append(state)
-                velocities.append(xi)
-                if len(velocities) == length or row == len(inputs.t):
-                    tape.append(Chunk.of(len(controller.steps) - len(velocities), states, velocities))
-                    states, velocities = [state], []
-        self._trail = Trail(self._accept(controller), inputs.state, self.options.checkpoints, tape if taped else None)
-        self._trail.start_from(outputs)
-
-    def _accept(self, controller: Controller) -> Grid:
-        self.grid = Grid.accepted(controller.steps)
-        self.stats.steps, self.stats.rejected = len(self.grid), controller.rejected
-        self.stats.evaluations = controller.evaluations
-        return self.grid
-
-    def _count(self, plan: Plan) -> None:
-        self.grid = plan.grid
-        self.stats.steps, self.stats.evaluations = len(plan.grid), len(plan.grid) * plan.tableau.stages
-
-    def _roll_out(self, engine: Engine, plan: Plan, state: Parts, outputs: Parts) -> None:
-        self._count(plan)
-        self._trail = Trail(plan.grid, state, self.options.checkpoints)
-        if len(plan.grid) and self.differentiable:
-            state = self._trail.advance(engine, outputs)
-        elif len(plan.grid):
-            state = engine.advance(state, 0, len(plan.grid), outputs, False)[0]
-        if not self._finite(state):  # a state that is not finite never recovers
-            raise blow_up(plan, outputs, engine)
-
-    def _finite(self, state: Parts) -> bool:
-        return all_finite(state)
-
-    def backprop(self, inputs: Inputs, evaluate: Evaluate) -> tuple[Tensor, ...]:
-        """The same steps as ordinary differentiable operations."""
-        plan, reached = self._plan(inputs), [inputs.state]
-        with full_precision(plan.like.device):
-            if self.grid is None and self.options.adaptive:
-                controller = Controller(plan, evaluate, inputs.controls, self.options)
-                reached += [state for state, _, ends in controller.run(inputs.state) if ends]
-                self._accept(controller)
-            else:
-                self._count(plan)
-                steps = Stepper(plan, evaluate, inputs.controls).run(inputs.state, 0, len(plan.grid))
-                reached += [state for index, state, _ in steps if plan.grid.output[index] >= 0]
-        outputs = tuple(torch.stack(part) for part in zip(*reached, strict=True))
-        if not all_finite(reached[-1]):
-            raise blow_up(plan, outputs, None)
-        check_on_group(plan, outputs)
-        return outputs
-
-    def second_evaluation(self, inputs: Inputs, first: Tensor) -> Call | None:
-        """The evaluation that follows the first, which gave `first`. None if the solve has no other."""
-
-        def evaluate(key: Any, *arguments: Any) -> Tensor:
-            if key == (0, 0):
-                return first
-            raise _Reached(key, arguments)
-
-        plan = self._plan(inputs)
-        if self.options.adaptive:
-            steps: Iterator[Any] = Controller(plan, evaluate, inputs.controls, self.options).run(inputs.state)
-        else:
-            steps = Stepper(plan, evaluate, inputs.controls).run(inputs.state, 0, min(2, len(plan.grid)))
-        return _reached(plan, lambda: [*steps])
-
-    def last_evaluation(self, outputs: Parts, evaluate: Evaluate) -> Call | None:
-        """The last evaluation of the forward pass, found by taking the steps of its last interval again."""
-        assert self._solved is not None
-        plan, controls = self._plan(self._solved), self._solved.controls
-        last, stages = len(plan.grid) - 1, len(plan.tableau.b) if self.options.adaptive else plan.tableau.stages
-        start = int(plan.grid.interval.searchsorted(plan.grid.interval[last]))
-
-        def take_steps() -> None:
-            state: Parts = [x[-2].detach() for x in outputs]
-            if start < last:
-                state = self._engine(plan, evaluate, controls).advance(state, start, last, None, False)[0]
-            ((_, times, h, u),) = Stepper(plan, evaluate, controls).schedule(last, last + 1)
-
-            def field(i: int, g: Parts) -> Tensor:
-                if i == stages - 1:
-                    raise _Reached((last, i), (times[i], u, *g))
-                return evaluate((last, i), times[i], u, *g)
-
-            step(plan.atlas, plan.tableau, field, h, state, stages)
-
-        return _reached(plan, take_steps)
-
-    def ensure_solved(self, inputs: Inputs) -> Inputs:
-        """The inputs of the forward pass, which is run now if it has not been."""
-        if self._solved is None:
-            self.forward(inputs)
+    def _values(self) -> Inputs:
+        """The inputs of the forward pass."""
         assert self._solved is not None
         return self._solved
 
-    def _backward_engine(self, inputs: Inputs, needs: Inputs) -> Engine:
-        tensors = [tracked(x) if needed else x for x, needed in zip(inputs.tensors, needs.tensors, strict=True)]
-        return self._engine(
-            self._plan(inputs),
-            self._bound(tensors),
-            inputs.controls,
-            leaves=[x for x, needed in zip(tensors, needs.tensors, strict=True) if needed],
-            for_t=needs.t,
-            for_controls=needs.controls,
-            invariant=self.options.invariant,
-        )
+    def _runner(self, evaluate: Evaluate | None = None, records: bool = False) -> Runner:
+        return EagerRunner(self.functions, self._values().tensors, (), evaluate, records=records)
+
+    def forward(self, inputs: Inputs, evaluate: Evaluate | None = None, records: bool = False) -> tuple[Tensor, ...]:
+        """The results, without a graph."""
+        if self._ahead is not None and self._solved is not None:
+            self._solved = self._solved._replace(tensors=[x.detach() for x in inputs.tensors])
+            results, self._ahead = self._ahead, None
+            return results
+        self._solved = self._own(inputs)
+        self._plan = self.plan(self._solved)
+        with full_precision(self._plan.like.device), own_graphs():
+            return self._solve(self._plan, self._runner(evaluate, records), False)
+
+    def run_ahead(self, inputs: Inputs, evaluate: Evaluate) -> tuple[Tensor, ...]:
+        """The forward pass of functions whose tensors turn up on the way. `forward` then only takes those."""
+        with torch.no_grad():
+            self._ahead = self.forward(inputs, evaluate, True)
+        return self._ahead
+
+    def backprop(self, inputs: Inputs, evaluate: Evaluate) -> tuple[Tensor, ...]:
+        """The same steps as ordinary differentiable operations."""
+        plan, earlier = self.plan(inputs), self._summary
+        with full_precision(plan.like.device):
+            results = self._solve(plan, EagerRunner(None, (), (), evaluate, backprop=True), True)
+        if earlier is not None and self._summary is not None and (plan.method.dense or plan.method.events):
+            self._summary, again = earlier, self._summary
+            earlier.check_same(again)
+        return results
+
+    def _solve(self, plan: Plan, runner: Runner, backprop: bool) -> tuple[Tensor, ...]:
+        m, rows, first = plan.method, plan.results(), {"g": plan.inputs.state}
+        sweeps, limit, summary = Sweeps(plan, runner, rows), self.options.checkpoints, None
+        keeps = self.differentiable and not backprop
+        kept: Any = None
+        if len(plan.t) == 1:
+            return self._without_steps(plan, runner)
+        if m.scheduled:
+            self.grid = plan.grid
+            if keeps and limit is not None and limit < sweeps.count - 1:
+                kept = self._checkpoints(sweeps.count, first)
+                carry = kept.advance(sweeps)
+            else:
+                carry, kept = sweeps.advance(first, 0, sweeps.count, keeps, ends=False)
+            if self.options.method.scheduled or not self.stats.steps:
+                self.stats.steps, self.stats.evaluations = sweeps.count, sweeps.count * m.scheme.stages
+        elif m.per_sample:
+            carry, kept = sweeps.choose_separately(first, keeps and limit is None)
+        else:
+            record = keeps and limit is None and self.tapes_shared_steps
+            carry, kept, grid = sweeps.choose_together(first, record)
+            kept = kept if record else None
+        if not m.scheduled:
+            summary = self._summary = Summary.of(carry, plan.batch)
+            check_status(plan, summary, carry["g"])
+            summary.count(self.stats)
+            self.grid = None if m.per_sample else grid
+        results = self._results(plan, rows, sweeps.count if summary is None else self.stats.steps, backprop)
+        outputs = results[: len(first["g"])]
+        if m.scheduled and not runner.finite(carry):  # a state that is not finite never recovers
+            raise blow_up(plan, outputs, None if backprop else Sweeps(plan, runner))
+        if self.may_leave_group:
+            check_on_group(plan, carry["g"] if m.per_sample else [x[-1] for x in outputs])
+        if keeps:
+            self._count, self._last = sweeps.count, carry
+            if not m.scheduled:
+                self._plan = self.plan(plan.inputs)
+                attempts = summary.attempts if summary is not None and m.per_sample else sweeps.count
+                kept = kept if limit is None else self._checkpoints(attempts, first)
+            if isinstance(kept, Checkpoints):
+                kept.start_from(outputs)
+            self._kept = kept
+        if summary is not None and m.per_sample:
+            results += [x.unsqueeze(0).clone() for x in (*carry["g"], summary.table)]
+        return tuple(results)
+
+    def _without_steps(self, plan: Plan, runner: Runner) -> tuple[Tensor, ...]:
+        outputs = tuple(torch.stack([x]) for x in plan.inputs.state)
+        if not runner.finite({"g": outputs}):
+            raise blow_up(plan, outputs, None)
+        return outputs
+
+    def _checkpoints(self, count: int, first: Carry) -> Checkpoints:
+        assert self.options.checkpoints is not None
+        ends_steps = self.grid is not None and not self.options.method.interpolates
+        anchors = (np.flatnonzero(self.grid.output >= 0) + 1).tolist() if self.grid and ends_steps else ()
+        return Checkpoints(count, first, self.options.checkpoints, anchors)
+
+    def _results(self, plan: Plan, rows: dict[str, Rows], steps: int, backprop: bool) -> list[Tensor]:
+        """The parts of the arrays, without the room that they did not need."""
+        if len(rows) == 1 and not backprop:
+            self._layout = _OUTPUTS
+            return [*rows["outputs"].parts]
+        found, self._layout = list[Tensor](), [(name, x.single) for name, x in rows.items()]
+        for name, x in rows.items():
+            count = len(x.parts[0]) if name == "outputs" else max(1, steps)
+            if name.startswith("event") and self._summary is not None:
+                count = max(1, self._summary.most_events)
+            trimmed = x.parts if count == len(x.parts[0]) else [part[:count].clone() for part in x.parts]
+            found += assembled(x, plan.batch, count) if backprop else trimmed
+        return found
+
+    def ensure_solved(self, inputs: Inputs) -> None:
+        """Run the forward pass now, if it has not been run."""
+        if self._solved is None:
+            self.forward(inputs)
+
+    def _backward_runner(self, needs: Inputs) -> Runner:
+        pairs = [*zip(self._values().tensors, needs.tensors, strict=True)]
+        tensors = [tracked(x) if needed else x for x, needed in pairs]
+        leaves = [x for x, (_, needed) in zip(tensors, pairs, strict=True) if needed]
+        return EagerRunner(self.functions, tensors, leaves, failures=self._summary is not None and self._summary.failed)
 
     def adjoint(self, cotangents: Sequence[Tensor | None], needs: Inputs) -> Inputs:
         """The gradients of the inputs that need one, by the discrete adjoint. None is zero."""
-        inputs = self._solved
-        assert inputs is not None
-        mu, gathered = self._retreat(inputs, needs, cotangents)
-        state = self._start_gradients(mu, cotangents) if any(needs.state) else [None] * len(inputs.state)
-        found = iter(gathered.tensors)
+        plan, runner, rest = self._plan, self._backward_runner(needs), iter(cotangents)
+        m, state, arrays = plan.method.but(for_t=needs.t, for_controls=needs.controls), plan.inputs.state, {}
+        for name, single in self._layout:
+            arrays[f"{name} bar"] = next(rest) if single else [next(rest) for _ in state]
+        adjoint, kept, carry = Adjoint(plan, runner, m, arrays, self._count, any(needs.state)), self._kept, {}
+        with full_precision(plan.like.device):
+            if m.per_sample:  # a start that is not finite is the last state too, and has no cotangent
+                last, bars = self._last["g"], [x if x is None else x[0] for x in (next(rest) for _ in state)]
+                mu = covectors(m, [x.nan_to_num(0, 0, 0) for x in last], bars)
+                carry = {"g": last, "mu": mu, "s bar": plan.like.new_zeros(plan.batch)}
+            if isinstance(kept, Checkpoints):
+                carry = kept.retreat(adjoint, carry)
+            else:
+                carry = adjoint.retreat(kept or adjoint.advance({"g": state}, 0, self._count, True, False)[1], carry)
+            starts: list[Tensor | None] = [None] * len(state)
+            if any(needs.state):  # μ₀, plus the loss's own gradient in the first output
+                ambient = (c.group.ambient(g, mu) for c, g, mu in zip(m.atlas.charts, state, carry["mu"], strict=True))
+                starts = [x if bar is None else x + bar[0] for x, bar in zip(ambient, cotangents, strict=False)]
+        found = iter(runner.gradients())
         tensors = [next(found) if needed else None for needed in needs.tensors]
-        return Inputs(gathered.t if needs.t else None, gathered.controls, state, tensors)
-
-    def _retreat(self, inputs: Inputs, needs: Inputs, cotangents: Sequence[Tensor | None]) -> tuple[Tensor, Gradients]:
-        """μ at the start, and what was gathered on the way there."""
-        assert self._trail is not None
-        group, like, engine = self.options.group, coordinates_like(inputs.state), self._backward_engine(inputs, needs)
-        mu = like.new_zeros(*group.batch_shape(group.join(inputs.state)), group.dim)
-        with full_precision(like.device):
-            try:
-                mu = self._trail.retreat(engine, mu, cotangents)
-            finally:
-                gathered = engine.gradients()
-        return mu, gathered
-
-    def _start_gradients(self, mu: Tensor, cotangents: Sequence[Tensor | None]) -> Sequence[Tensor | None]:
-        """The ambient gradients of the start: μ₀, plus the loss's own gradient in the first output."""
-        assert self._solved is not None
-        group = self.options.group
-        with full_precision(mu.device):
-            ambient = group.split(group.ambient(group.join(self._solved.state), mu))
-        return [x if grad is None else x + grad[0] for x, grad in zip(ambient, cotangents, strict=True)]
+        return Inputs(adjoint.t_bar(), adjoint.controls_bar, starts, tensors)
 
     def tangent(self, directions: Inputs) -> tuple[Tensor, ...]:
-        """The variations of the outputs, by the discrete variational equation. A direction of None is zero."""
-        inputs = self._solved
-        assert inputs is not None
-        tensors = [x if dx is None else tracked(x) for x, dx in zip(inputs.tensors, directions.tensors, strict=True)]
+        """The variations of the results. A direction of None is zero."""
+        inputs, m, functions = self._values(), self._plan.method, self.functions
+        assert functions is not None
         with full_precision(inputs.state[0].device):
-            return variations(self._plan(inputs), self._bound(tensors), inputs._replace(tensors=tensors), directions)
+            if isinstance(m.scheme, Explicit) and m.scheduled and not m.interpolates:
+                return self._by_variational_equation(m.scheme, functions, inputs, directions)
+            pairs = zip(inputs.flat(), directions.flat(), strict=True)
+            flat = [x if x is None or dx is None else tracked(x.detach()) for x, dx in pairs]
+            moving = [(x, dx) for x, dx in zip(flat, directions.flat(), strict=True) if dx is not None]
+            with torch.enable_grad():
+                results = self.backprop(own := self.unflatten(flat), partial(functions, own.tensors))
+            found = jvp_by_vjp(results, [x for x, _ in moving], [dx for _, dx in moving])
+            return tuple(torch.zeros_like(y) if dy is None else dy for y, dy in zip(results, found, strict=True))
+
+    def _moving(self, directions: Inputs) -> list[int]:
+        return [i for i, dx in enumerate(directions.tensors) if dx is not None]
+
+    def _by_variational_equation(
+        self, scheme: Explicit, functions: Functions, inputs: Inputs, directions: Inputs
+    ) -> tuple[Tensor, ...]:
+        """Nothing is stored but the outputs."""
+        moving, (dt, du, d_state, _) = self._moving(directions), directions
+        method = self._plan.method.but(scheme=Varied(scheme.tableau, tuple(moving), dt is not None, du is not None))
+        plan = _VariedPlan(replace(self.options, method=method), inputs, self.grid)
+        plan.directions = directions
+        tensors = [tracked(x.detach()) if i in moving else x for i, x in enumerate(inputs.tensors)]
+        along = [_or_zero(directions.tensors[i], tensors[i]).detach() for i in moving]
+        starts = [_or_zero(dx, x) for x, dx in zip(inputs.state, d_state, strict=True)]
+        eta = [c.group.trivialize(x, dx) for c, x, dx in zip(method.atlas.charts, inputs.state, starts, strict=True)]
+
+        def sweep(runner: Runner) -> Sequence[Tensor]:
+            sweeps = Sweeps(plan, runner, rows := plan.results())
+            sweeps.advance({"g": inputs.state, "eta": eta}, 0, sweeps.count, False, False)
+            return rows["outputs"].parts
+
+        outputs = self._vary(
+            plan, lambda given, *rest: functions(given[len(along) :], *rest), [*along, *tensors], sweep
+        )
+        for output, start in zip(outputs, starts, strict=True):
+            output[0] = start
+        return tuple(outputs)
+
+    def _vary(self, plan: Plan, functions: Functions, tensors: Sequence[Tensor], sweep: Callable[[Runner], Any]) -> Any:
+        return sweep(EagerRunner(functions, tensors))
+
+
+_OUTPUTS = [("outputs", False)]
+
+
+def _or_zero(direction: Tensor | None, x: Tensor) -> Tensor:
+    return torch.zeros_like(x) if direction is None else direction
+
+
+class _VariedPlan(Plan):
+    """Sizes and times are linear in t, so their variations are the sizes and times of its direction."""
+
+    directions: Inputs
+
+    def array(self, name: str, start: int, stop: int) -> Tensor | Shared:
+        if name in ("d h", "d times"):
+            return self._by_clock((self.sizes if name == "d h" else self.times)(self.directions.t, start, stop))
+        return self.directions.controls if name == "d u" else super().array(name, start, stop)

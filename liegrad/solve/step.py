@@ -89,11 +89,13 @@ def adjoint_step(
     stages: Sequence[Stage],
     closing: Sequence[Frame],
     mu: Parts,
+    direct: Sequence[Parts | None] = (),
 ) -> Parts:
     """μ at g from μ⁺ at g⁺.
 
     `pull_field(i, Gᵢ, w)` is the gradient in Gᵢ of ⟨w, h f(Gᵢ)⟩, with None for a factor that f does not depend on:
-    there the Df term drops out. It gathers the gradients of the parameters on the way.
+    there the Df term drops out. It gathers the gradients of the parameters on the way. `direct` has the cotangents
+    that the Kᵢ get from the step's interpolant.
     """
     pulled = [c.pull(frame, x) for c, frame, x in zip(atlas.charts, closing, mu, strict=True)]
     mu = [at_g for at_g, _ in pulled]
@@ -101,6 +103,7 @@ def adjoint_step(
     for i in reversed(range(len(stages))):
         stage = stages[i]
         k_bar = combine([tableau.b[i], *(tableau.a[j][i] for j in range(len(stages) - 1, i, -1))], later)
+        k_bar = combine([1, 1], [k_bar, direct[i]]) if direct else k_bar
         if k_bar is None:
             later.append(None)
             continue

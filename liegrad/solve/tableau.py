@@ -76,25 +76,41 @@ class Tableau:
         """Whether the last stage is the first of the next step."""
         return (*self.a[-1], 0.0) == self.b
 
+    @cached_property
+    def with_next_stage(self) -> "Tableau":
+        """The same method, with a last stage that is the field at the end of the step."""
+        if self.ends_with_next_stage:
+            return self
+        embedded = None if self.embedded is None else (*self.embedded, 0.0)
+        return Tableau([*self.a, self.b], (*self.b, 0.0), order=self.order, embedded=embedded)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """`a` as a square."""
+        return np.array([(*row, *[0.0] * (len(self.b) - len(row))) for row in self.a])
+
     def _order_of(self, weights: Sequence[float]) -> int:
         """The largest p for which b·Φ(tree) = 1/γ(tree) on every rooted tree of up to p nodes."""
-        a = np.array([(*row, *[0.0] * (len(weights) - len(row))) for row in self.a])
-        trees: list[tuple[int, int, np.ndarray]] = []  # nodes, γ, Φ
+        missed = (n for n, gamma, phi in trees(self.matrix, 10) if not abs(gamma * np.dot(weights, phi) - 1) < 1e-5)
+        return next(missed, 11) - 1
 
-        def forests(nodes: int, first: int) -> Iterator[tuple[int, np.ndarray]]:
-            if nodes == 0:
-                yield 1, np.ones(len(a))
-            for i in range(first, len(trees)):
-                size, gamma, phi = trees[i]
-                if size <= nodes:
-                    yield from ((gamma * g, (a @ phi) * p) for g, p in forests(nodes - size, i))
 
-        for order in range(1, 11):
-            grown = [(order, order * gamma, phi) for gamma, phi in forests(order - 1, 0)]
-            if any(not abs(gamma * np.dot(weights, phi) - 1) < 1e-5 for _, gamma, phi in grown):
-                return order - 1
-            trees += grown
-        return 10
+def trees(a: np.ndarray, most: int) -> Iterator[tuple[int, int, np.ndarray]]:
+    """The nodes, γ and Φ of every rooted tree of up to so many nodes, for the matrix a. The small ones come first."""
+    known: list[tuple[int, int, np.ndarray]] = []
+
+    def forests(nodes: int, first: int) -> Iterator[tuple[int, np.ndarray]]:
+        if nodes == 0:
+            yield 1, np.ones(len(a))
+        for i in range(first, len(known)):
+            size, gamma, phi = known[i]
+            if size <= nodes:
+                yield from ((gamma * g, (a @ phi) * p) for g, p in forests(nodes - size, i))
+
+    for order in range(1, most + 1):
+        grown = [(order, order * gamma, phi) for gamma, phi in forests(order - 1, 0)]
+        yield from grown
+        known += grown
 
 
 def _floats(values: Any) -> tuple[float, ...]:

@@ -1,19 +1,14 @@
-"""Forward mode: the discrete variational equation, carried along the steps. Nothing is stored but its outputs."""
+"""Derivatives from autograd that are complete or an error: gradients, and their transposes for forward mode."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from liegrad.capture.modes import tracked
 from liegrad.groups.transforms import values
-from liegrad.solve.backends.eager import Stepper
-from liegrad.solve.engine import Evaluate, Inputs, Plan
-from liegrad.solve.step import Parts, linearize, tangent_step
 
 _NOT_DIFFERENTIABLE = (
     "This derivative needs second derivatives of the model, which uses a custom Function whose backward is not "
@@ -117,36 +112,3 @@ def guard_second_derivatives(nodes: Iterable[Any]) -> None:
     for node in nodes:
         if isinstance(node, BackwardCFunction):
             node.register_hook(_mark_cut)
-
-
-def variations(plan: Plan, evaluate: Evaluate, inputs: Inputs, directions: Inputs) -> tuple[Tensor, ...]:
-    """The ambient variation of each factor's outputs."""
-    atlas, stepper, g = plan.atlas, Stepper(plan, evaluate, inputs.controls), inputs.state
-    dt = torch.zeros_like(plan.t) if directions.t is None else directions.t
-    varied = Stepper(replace(plan, t=dt), evaluate, directions.controls)  # times and sizes are linear in t
-    fixed = [(x, dx) for x, dx in zip(inputs.tensors, directions.tensors, strict=True) if dx is not None]
-    reached: list[Parts] = [
-        [torch.zeros_like(x) if dx is None else dx for x, dx in zip(g, directions.state, strict=True)]
-    ]
-    eta: Parts = [c.group.trivialize(x, dx) for c, x, dx in zip(atlas.charts, g, reached[0], strict=True)]
-    for index, end, velocities in stepper.run(g, 0, len(plan.grid)):
-        ((_, times, h, u),), ((_, d_times, dh, du),) = (
-            stepper.schedule(index, index + 1),
-            varied.schedule(index, index + 1),
-        )
-
-        def push_field(i: int, state: Parts, d_state: Parts) -> Tensor:
-            t, held = times[i] if directions.t is None else tracked(times[i]), u if du is None else tracked(u)  # noqa: B023
-            state = [tracked(x) for x in state]
-            moving = [(t, None if directions.t is None else d_times[i]), (held, du), *zip(state, d_state, strict=True)]  # noqa: B023
-            xs, dxs = zip(*fixed, *((x, dx) for x, dx in moving if dx is not None), strict=True)
-            with torch.enable_grad():
-                xi = evaluate((index, i), t, held, *state)  # noqa: B023
-            (d_xi,) = jvp_by_vjp([xi], xs, dxs)
-            return dh * xi if d_xi is None else dh * xi + h * d_xi  # noqa: B023
-
-        eta = tangent_step(atlas, plan.tableau, push_field, *linearize(atlas, plan.tableau, h, g, velocities), eta)
-        g = end
-        if plan.grid.output[index] >= 0:
-            reached.append([c.group.tangent(x, v) for c, x, v in zip(atlas.charts, g, eta, strict=True)])
-    return tuple(torch.stack(part) for part in zip(*reached, strict=True))

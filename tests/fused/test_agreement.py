@@ -56,7 +56,7 @@ def test_a_rollout_in_several_calls(monkeypatch):
     field, start, t = lively(BODY), BODY.random(3, dtype=torch.float64), TIMES[:, None] * torch.arange(1, 4)
     with torch.no_grad():
         whole = odeint(field, start, t, group=BODY, step_size=0.02, backend="fused")
-        monkeypatch.setattr("liegrad.solve.backends.fused._STEPS_A_CALL", 4)
+        monkeypatch.setattr("liegrad.solve.plan._STEPS_A_RUN", 4)
         assert_close(odeint(field, start, t, group=BODY, step_size=0.02, backend="fused"), whole, 0.0)
 
 

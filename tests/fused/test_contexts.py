@@ -4,17 +4,17 @@ import pytest
 import torch
 
 from liegrad import Rn
-from liegrad.solve.backends.fused import FusedProblem, Method, Routines
-from liegrad.solve.engine import Inputs
+from liegrad.solve.backends.fused import FusedProblem, Routines
+from liegrad.solve.engine import Inputs, Point
 from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import options_for
 
-OPTIONS = options_for(Rn(3), "euler", "exp", None, 1e-6, 1e-8, 10_000, "symplectic", None, "fused", False)
+OPTIONS = options_for(Rn(3), "euler", "exp", None, None, None, None, "symplectic", None, "fused", False)
 T = torch.linspace(0, 1, 4, dtype=torch.float64)
 
 
-def field(tensors, key, t, u, x):
+def field(tensors, which, key, t, u, x):
     weight, context = tensors  # the context is (2, batch, 3)
     return torch.sin(x * context[0] + context[1]) * weight
 
@@ -27,7 +27,9 @@ def problem_of(samples):
 @pytest.fixture
 def routines():
     x, *tensors = problem_of(5)
-    return Routines(Method(Rn(3), OPTIONS.tableau, "exp", (False, False)), field, tensors, T[0], None, [x])
+    return Routines(
+        OPTIONS.method, OPTIONS.method, field, tensors, Point(T[0], None, [x]), {"g": [x], "u": None}, False
+    )
 
 
 def solved(routines, x, tensors):
@@ -40,7 +42,7 @@ def test_a_context_may_hold_another_batch_than_it_was_lowered_with(routines, sam
     x, *tensors = leaves = problem_of(samples)
     found, expected = solved(routines, x, tensors), x
     for h in T.diff():
-        expected = expected + h * field(tensors, None, None, None, expected)
+        expected = expected + h * field(tensors, 0, None, None, None, expected)
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(*(torch.autograd.grad(y.square().sum(), leaves) for y in (found, expected)))
 
@@ -55,4 +57,4 @@ def test_the_size_of_routines_counts_their_programs_and_workspaces(routines):
     x, *tensors = problem_of(3)
     solved(routines, x, tensors)
     assert 0 < before < routines.nbytes
-    assert all(f"{name}:\n" in str(routines) for name in ("value", "pull-back", "forward", "backward"))
+    assert all(f"{name}:\n" in str(routines) for name in ("values of function 0", "explicit step", "explicit pullback"))

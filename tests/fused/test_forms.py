@@ -33,7 +33,7 @@ def run(field, start, t=TIMES, controls=None, **options):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_its_first_solve_is_fused_and_needs_no_recording(field, dtype, monkeypatch):
     stats = SolverStats()
-    monkeypatch.delattr("liegrad.solve.frontend.record")
+    monkeypatch.delattr("liegrad.solve.dispatch.record")
     outputs = run(field.to(dtype), GROUP.random(500, dtype=dtype), stats=stats)
     assert (stats.backend, stats.reason, stats.evaluations) == ("fused", "", 8)
     assert type(outputs[0].grad_fn).__name__ == "SymplecticAdjointBackward"

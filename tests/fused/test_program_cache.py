@@ -105,7 +105,7 @@ def test_the_cache_is_bounded_in_bytes(monkeypatch, lowerings):
 
 
 def test_a_fault_in_lowering_is_no_ordinary_fallback(monkeypatch):
-    monkeypatch.setattr(routines.Routines, "_lower", lambda *_: {}["missing"])
+    monkeypatch.setattr(routines.Loop, "call", lambda *_: {}["missing"])
     stats, arguments = SolverStats(), (lambda t, x: -x, torch.ones(2), torch.linspace(0, 1, 101), Rn(2))
     with pytest.warns(RuntimeWarning, match="KeyError.*bug in liegrad"):
         odeint(*arguments, stats=stats)

@@ -4,8 +4,7 @@ import pytest
 import torch
 
 from liegrad import SO3, MLPField, Product, Rn, odeint
-from liegrad.solve.checkpoints import Trail
-from liegrad.solve.grid import Grid
+from liegrad.solve.checkpoints import Checkpoints
 from tests.groups.zoo import assert_close
 from tests.solve.reference import F64, grads, start
 
@@ -35,7 +34,7 @@ def test_outputs_may_be_changed_in_place():
 
 
 class Counter:
-    """An engine whose state is the step index, and which counts the states that exist."""
+    """Sweeps that take no steps, and count the states that exist."""
 
     def __init__(self):
         self.alive = self.most = self.steps = 0
@@ -44,27 +43,28 @@ class Counter:
     def state(self, count=1):
         engine = self
 
-        class Stored(list):
+        class Stored(dict):
             def __del__(self):
                 engine.alive -= count
 
         self.alive += count
-        return Stored()
+        return Stored(g=())
 
-    def advance(self, state, start, stop, outputs, record):
+    def advance(self, state, start, stop, record):
         self.steps += stop - start
         stored = self.state(stop - start - 1 if record else 1)  # a tape starts with a state that is already stored
         self.most = max(self.most, self.alive)
-        return ((), stored) if record else (stored, None)
+        return ({"g": ()}, (start, stop, stored)) if record else (stored, None)
 
-    def retreat(self, tape, start, stop, mu, cotangents):
+    def retreat(self, tape, carry):
+        start, stop, _ = tape
         self.reversed += range(stop - 1, start - 1, -1)
 
 
 @pytest.mark.parametrize(("steps", "limit", "passes"), [(10_000, 100, 2.6), (1000, 100, 2), (300, 3, 10), (20, 1, 11)])
 def test_no_more_than_k_states_are_kept(steps, limit, passes):
-    engine, trail = Counter(), Trail(Grid.fixed(torch.tensor([0.0, steps]), 1), (), limit)
-    trail.advance(engine, ())
-    trail.retreat(engine, None, ())
+    engine, trail = Counter(), Checkpoints(steps, {"g": ()}, limit)
+    trail.advance(engine)
+    trail.retreat(engine, {})
     assert engine.reversed == list(reversed(range(steps)))
     assert engine.most <= limit and engine.steps <= passes * steps

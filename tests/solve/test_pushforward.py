@@ -4,8 +4,7 @@ import pytest
 import torch
 
 from liegrad import SE3, SO3, SU, MLPField, Power, Product, Rn, odeint
-from liegrad.solve import problem
-from liegrad.solve.backends import fused
+from liegrad.solve.problem import Problem
 from liegrad.solve.pushforward import Pushforward
 from tests.groups.zoo import entries
 
@@ -17,8 +16,7 @@ def _kernel_only(monkeypatch):
     def refuse(*arguments):
         raise AssertionError("the variational equation ran eager")
 
-    monkeypatch.setattr(fused, "variations", refuse)
-    monkeypatch.setattr(problem, "variations", refuse)
+    monkeypatch.setattr(Problem, "_vary", refuse)
 
 
 def check(function, inputs, **options):

@@ -11,8 +11,7 @@ from tests.training.runs import TINY, events, train
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CONFIGS / "experiment").glob("*.yaml")))
 def test_experiment_runs_fused(name, tmp_path, monkeypatch):
-    for eager_loop in ("solve.backends.eager.Stepper.run", "hamiltonian.forward.Rollout.run"):
-        monkeypatch.delattr(f"liegrad.{eager_loop}")
+    monkeypatch.delattr("liegrad.solve.backends.eager.EagerEngine.call")
     assert name in EXPERIMENTS, f"Add {name} to EXPERIMENTS in tests/training/experiment_data.py."
     data, run = tmp_path / "data", tmp_path / "run"
     data.mkdir()

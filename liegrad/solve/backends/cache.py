@@ -107,6 +107,11 @@ class Request(NamedTuple):
     batch: tuple[int, ...]
     sizes: Sizes
 
+    @staticmethod
+    def alone(key: Hashable, batch: tuple[int, ...]) -> "Request":
+        """For a function that shares its lowering with no other key."""
+        return Request(key, batch, Sizes(key, ()))
+
 
 class ProgramCache:
     """It holds at most `_MOST_BYTES`, or else the one latest function. The least recently used are forgotten."""

@@ -1,8 +1,8 @@
-"""Which back end serves a solve, and if that is not the fused one, why."""
+"""Whether the kernel serves a solve, and if it does not, why."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache, partial
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -14,7 +14,8 @@ from liegrad.capture.sizes import Sizes
 from liegrad.groups.transforms import transforming
 from liegrad.solve.backends.cache import Refusal, Request, obstacle_to_kernel, programs, work_of
 from liegrad.solve.backends.slow_fields import note_eager_work, note_fused
-from liegrad.solve.engine import Field, Inputs, first_inputs
+from liegrad.solve.calls import recorded, tensors_of
+from liegrad.solve.engine import Functions, Inputs, Point
 from liegrad.solve.errors import FusedValueError, fused_refusal, refusal
 from liegrad.solve.form import FusedForm, GridForm, form_of
 from liegrad.solve.grid import Grid
@@ -22,6 +23,11 @@ from liegrad.solve.options import Options, SolverStats
 from liegrad.solve.problem import Problem
 
 _MOST_LONE_SITES = 1024  # the kernel's lead on one or two grids shrinks as they grow, and their lowering costs more
+
+Fused = tuple[Problem, Sequence[Tensor]]
+"""A problem on the kernel, and the tensors of its functions."""
+Obstacles = Sequence[tuple[str, str]]
+"""The role of each function that is not replayable, and the reason."""
 
 
 @cache
@@ -31,7 +37,7 @@ def _fused() -> Any:
 
 
 class Choice:
-    """Looks for a way onto the kernel: through the field's fused form, or else through its recording.
+    """Looks for a way onto the kernel: through the field's fused form, or else through recordings.
 
     Attributes:
         reason: why there is none, once that is known.
@@ -40,9 +46,11 @@ class Choice:
     def __init__(self, field: Any, options: Options, inputs: Inputs) -> None:
         self.field, self.options, self.inputs, self.reason = field, options, inputs, ""
         self.batch = inputs.state[0].shape[: -len(options.group.factors[0].shape)]
-        self.samples = self.batch.numel()
+        self.samples, m = self.batch.numel(), options.method
         self._request: Request | None = None
-        self._costly = False
+        self._costly, self._clocks = False, inputs.t.dim() > 1 or m.per_sample
+        # In a lane the sites of a grid go together, so they can have no masks of their own.
+        self._neighbours = not (m.per_sample or m.scheme.iterates or (m.interpolates and self._clocks))
         if options.backend == "compiled" and (obstacle := _obstacle_to_sweeps(options)):
             raise refusal(obstacle)
         if options.backend not in ("auto", "fused"):
@@ -54,10 +62,10 @@ class Choice:
                 raise fused_refusal(obstacle)
             self.reason = f"The kernel is not used: {obstacle}."
 
-    def _decline(self, refusal: Refusal) -> None:
+    def _decline(self, refusal: Refusal, role: str = "the field") -> None:
         if self.options.backend == "fused":
-            raise fused_refusal(f"the field cannot be lowered, since {refusal.reason}", refusal.error)
-        self.reason, self._costly = f"The field does not run fused, since {refusal.reason}.", refusal.costly
+            raise fused_refusal(f"{role} cannot be lowered, since {refusal.reason}", refusal.error)
+        self.reason, self._costly = f"{_opening(role)} does not run fused, since {refusal.reason}.", refusal.costly
 
     def withdraw(self, reason: str) -> None:
         """Give up the kernel for this solve, in which it has met a value that it refuses."""
@@ -66,116 +74,116 @@ class Choice:
         self._request = None
         self._decline(Refusal(reason))
 
-    def by_form(self, args: Sequence[Any]) -> tuple[Problem, Sequence[Tensor]] | None:
+    def by_form(self) -> Fused | None:
         """A form is known to be pure and to treat samples alike. So it needs no recording, and serves every batch."""
-        form = None if self.reason or args else form_of(self.field, self.options.group)
+        form = None if self.reason else form_of(self.field, self.options.group)
         if isinstance(form, GridForm):
             return self._by_grid(form)
         if not isinstance(form, FusedForm) or obstacle_to_kernel(tensors := form.tensors()):
             return None
-        t, controls, state, _ = self.inputs
-        key = (
-            form.outline(),
-            t.dim() > 1,
-            state[0].dtype,
-            None if controls is None else (controls.shape[-1], controls.dtype),
-        )
+        _, controls, state, _ = self.inputs
+        held = None if controls is None else (controls.shape[-1], controls.dtype)
 
-        def example() -> Sequence[Any]:
+        def example() -> Inputs:
             form.check(controls)
             return self._tiny(1)
 
-        return self._fused(key, form.evaluate, tensors, (), example)
+        return self._fused((form.outline(), self._clocks, state[0].dtype, held), form.evaluate, tensors, (), example)
 
-    def _by_grid(self, form: GridForm) -> tuple[Problem, Sequence[Tensor]] | None:
-        t, controls, state, _ = self.inputs
-        if controls is not None or len(self.batch) < form.axes or obstacle_to_kernel(form.tensors):
+    def _by_grid(self, form: GridForm) -> Fused | None:
+        _, controls, state, _ = self.inputs
+        if (
+            controls is not None
+            or len(self.batch) < form.axes
+            or not self._neighbours
+            or obstacle_to_kernel(form.tensors)
+        ):
             return None
         formula = form.formula(tuple(self.batch[-form.axes :]))
-        key = formula, t.dim() > 1, state[0].dtype, *[(x.shape, x.dtype, x.requires_grad) for x in form.tensors]
+        key = formula, self._clocks, state[0].dtype, *[(x.shape, x.dtype, x.requires_grad) for x in form.tensors]
 
-        def field(tensors: Sequence[Tensor], key: Any, t: Tensor, u: None, *state: Tensor) -> Tensor:
+        def field(tensors: Sequence[Tensor], which: int, key: Any, t: Tensor, u: None, *state: Tensor) -> Tensor:
             return formula(tensors, t, *state)
 
         return self._fused(key, field, form.tensors, (), lambda: self._tiny(1 + form.axes))
 
-    def _tiny(self, axes: int) -> Sequence[Any]:
-        """The arguments of an evaluation, for a batch that is two long on each of so many axes."""
-        t, u, *state = first_inputs(self.inputs)
-        pairs = [x if x is None else x.new_zeros(*[2] * axes, *x.shape[len(self.batch) :]) for x in (u, *state)]
-        return t.new_zeros([2] * axes if t.dim() else []), *pairs
+    def _tiny(self, axes: int) -> Inputs:
+        """Inputs like these, for a batch that is two long on each of so many axes."""
+        (t, u, state, _), batch, own = self.inputs, [2] * axes, len(self.batch)
+        controls = None if u is None else u.new_zeros(1, *batch, *u.shape[1 + own :])
+        parts = [x.new_zeros(*batch, *x.shape[own:]) for x in state]
+        return Inputs(t.new_zeros(2, *(batch if t.dim() > 1 else ())), controls, parts)
 
-    def by_recording(self, first: Evaluation) -> tuple[Problem, Sequence[Tensor]] | None:
-        """The problem on the kernel and the field's tensors, if the recording runs there."""
+    def by_recordings(self, firsts: Sequence[Evaluation], obstacles: Obstacles) -> Fused | None:
         if self.reason:
             return None
-        if obstacle := first.not_replayable or obstacle_to_kernel(first.tensors):
-            return self._decline(Refusal(obstacle))  # type: ignore[func-returns-value]
-        recording, numbers, count = first.recording, first.numbers, len(first.tensors)
-
-        def field(tensors: Sequence[Tensor], key: Any, *inputs: Any) -> Tensor:
-            return recording(tensors[:count], tensors[count:] or numbers, *inputs)
-
-        return self._fused(recording, field, first.tensors, numbers, lambda: first_inputs(self.inputs), recording.sizes)
+        tensors, role = tensors_of(firsts), "the field" if len(firsts) == 1 else "the field or a function beside it"
+        if obstacles:
+            return self._decline(Refusal(obstacles[0][1]), obstacles[0][0])  # type: ignore[func-returns-value]
+        if obstacle := obstacle_to_kernel(tensors):
+            return self._decline(Refusal(obstacle), role)  # type: ignore[func-returns-value]
+        key, numbers = tuple([x.recording for x in firsts]), [y for x in firsts for y in x.numbers]
+        return self._fused(key, recorded(firsts), tensors, numbers, lambda: self.inputs, role)
 
     def _fused(
         self,
-        key: Hashable,
-        field: Field,
+        key: Any,
+        functions: Functions,
         tensors: Sequence[Tensor],
         numbers: Sequence[float],
-        example: Callable[[], Sequence[Any]],
-        sizes: Sizes | None = None,
-    ) -> tuple[Problem, Sequence[Tensor]] | None:
-        """`sizes` are those of a recording. A form has none, and is lowered at once."""
-        options, (t, controls, *_) = self.options, self.inputs
-        needs = [x is not None and x.requires_grad for x in (t, controls, *self.inputs.state, *tensors)]
+        example: Callable[[], Inputs],
+        role: str | None = None,
+    ) -> Fused | None:
+        """With a `role`, the key holds recordings. A form has none, and is lowered at once."""
+        options, (t, controls, state, _) = self.options, self.inputs
+        needs = [x is not None and x.requires_grad for x in (t, controls, *state, *tensors)]
         wanted = (needs[0], needs[1]) if any(needs) and recording_graphs() else None
-        key, grid = (key, options.method, wanted), Grid.fixed(t, None if options.adaptive else options.step_size)
+        options = options.for_derivatives if wanted else options
+        m, ends = options.method, options.split_times(t)[0]
+        own: Hashable = key, m, wanted, self._neighbours
+        grid = Grid.fixed(ends, None if m.estimates else options.step_size)
 
-        def lower(t: Tensor, u: Tensor | None, *state: Tensor) -> Any:
-            given = [*tensors, *(t.new_tensor(x) for x in numbers)]
-            return _fused().Routines(
-                _fused().Method(options.group, options.tableau, options.retraction, wanted), field, given, t, u, state
-            )
+        def lower(inputs: Inputs) -> Any:
+            point, u = Point(*options.first_arguments(inputs)), inputs.controls
+            given = [*tensors, *(point.t.new_tensor(x) for x in numbers)]
+            backward = wanted and m.afterwards.but(for_t=wanted[0], for_controls=wanted[1])
+            variables = {"g": inputs.state, "u": u if u is None else u[0]}
+            return _fused().Routines(m, backward, functions, given, point, variables, self._neighbours)
 
-        routines, insisting = programs.known(key), sizes is None or options.backend == "fused"
+        routines, insisting = programs.known(own), role is None or options.backend == "fused"
         if routines is None:
-            own = Sizes(key, ()) if sizes is None else sizes._replace(family=(sizes.family, *key[1:]))
-            self._request, work = (
-                Request(key, self.batch, own),
-                work_of(len(grid) * options.tableau.stages, self.samples),
-            )
-            routines = programs.routines(self._request, partial(lower, *example()), work, insisting)
+            self._request, inputs = Request.alone(own, self.batch), example()
+            if role is not None:
+                sizes = Sizes.joined([recording.sizes for recording in key])
+                self._request = Request(
+                    own, self.batch, sizes._replace(family=(sizes.family, m, wanted, self._neighbours))
+                )
+            work = work_of(len(grid) * m.scheme.stages, self.samples)
+            routines = programs.routines(self._request, lambda: lower(inputs), work, insisting)
         if isinstance(routines, Refusal):
-            return None if sizes is None else self._decline(routines)  # type: ignore[func-returns-value]
+            return None if role is None else self._decline(routines, role)  # type: ignore[func-returns-value]
         sites = math.prod(routines.grid(self.batch))
         if sites > _MOST_LONE_SITES and self.samples <= 2 * sites and not insisting:
             self.reason = "The kernel is not used: it takes one grid in each lane, and there are few and large ones."
             return None
         note_fused(self.field)
-        field_or_none, grid_or_none = field if wanted else None, None if options.adaptive else grid
-        return _fused().FusedProblem(options, field_or_none, grid_or_none, routines, numbers, self.batch), tensors
+        known = functions if wanted else None, grid if m.scheduled else None
+        return _fused().FusedProblem(options, *known, routines, numbers, self.batch, key), tensors
 
-    def conclude(self, stats: SolverStats, first: Evaluation | None = None) -> None:
+    def conclude(self, stats: SolverStats, obstacles: Obstacles = ()) -> None:
         """After a solve that did not run fused: count its work towards lowering, and say why it did not."""
         work = work_of(stats.evaluations, self.samples)
         if self._request is not None:
             programs.charge(self._request, work)
-        if first is not None and first.not_replayable and not stats.reason:
-            stats.reason = f"The field is called at every evaluation, since {first.not_replayable}."
+        if obstacles and not stats.reason:
+            stats.reason = f"{_opening(obstacles[0][0])} is called at every evaluation, since {obstacles[0][1]}."
         stats.reason = stats.reason or self.reason
         if self._costly:
             note_eager_work(self.field, work, self.reason)
 
 
-def problem_for(options: Options, first: Evaluation, field: Field | None) -> Problem:
-    """The solve on a back end that runs or traces the recording. Without `field` it takes no derivatives."""
-    if options.backend != "compiled":
-        return Problem(options, field)
-    from liegrad.solve.backends.compiled.engine import CompiledProblem  # PyTorch's compiler takes seconds to import
-
-    return CompiledProblem(options, field, first)
+def _opening(role: str) -> str:
+    return role[0].upper() + role[1:]
 
 
 def _obstacle_to_sweeps(options: Options) -> str | None:

@@ -1,8 +1,8 @@
-"""The functions of `step.py` with a field inside, lowered and put together into the kernel's programs."""
+"""The driver's loops on the kernel: each routine is lowered, and the operations around them become a program."""
 
-import math
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,269 +12,245 @@ from liegrad.fused.assembler import Assembler
 from liegrad.fused.gate import is_stored
 from liegrad.fused.machine import Machine
 from liegrad.fused.program import Program
-from liegrad.groups import Group
-from liegrad.lowering.routine import Common, Lowering, Routine, lower
-from liegrad.solve.adaptive import error_of
+from liegrad.lowering.routine import Lowering, Routine, lower
+from liegrad.solve import driver
 from liegrad.solve.backends import admission
-from liegrad.solve.backends.eager import pull_field
-from liegrad.solve.charts import atlas_of
-from liegrad.solve.engine import Field
-from liegrad.solve.step import Parts, adjoint_step, linearize, step
-from liegrad.solve.tableau import Tableau
+from liegrad.solve.backends.tracing import Tracer, flattened
+from liegrad.solve.controllers.position import finite
+from liegrad.solve.engine import Functions, Point, Scope, Updates
+from liegrad.solve.method import Method
 
-# The columns of a schedule. A line is a step: its place in the run and the next place, its interval of t, the output
-# that it ends on, and whether it renormalises. The last three hold for the whole run: whether it starts from the first
-# output, is taped, and gives its last state.
-PLACE, NEXT, INTERVAL, OUTPUT, RENORMALIZES, FIRST_OUTPUT, TAPED, GIVES_END = range(1, 9)
+Operation = Callable[[Assembler], None]
 
 
-class Method(NamedTuple):
-    """All that a solve's programs depend on besides the field and the shapes. `wanted` is None without a backward."""
+class Transfer(NamedTuple):
+    """A program's array: the driver's array or variable that it is part of, and which part, if that has several."""
 
-    group: Group
-    tableau: Tableau
-    retraction: str
-    wanted: tuple[bool, bool] | None  # gradients for t and for the controls
+    name: str
+    part: int | None
+
+
+class Loop:
+    """An `Engine` that goes through one of the driver's loops once, and keeps its operations for any machine.
+
+    Attributes:
+        arrays, given, returned: by a program's names for them, the driver's arrays and its variables between runs.
+        forms: a sample's shape and dtype for each variable that is returned.
+        taped: for each variable on the tape, its first row and how many it has.
+        barriers: for each `share`, the rows of its variable and of its note.
+        held: the most rows that wait at a barrier.
+    """
+
+    def __init__(self, method: Method, tracer: Tracer, variables: dict[str, Any], forward: "Loop | None") -> None:
+        self.method, self._tracer, self._variables, self._forward = method, tracer, variables, forward
+        self._open: list[Operation] = []
+        self._used: set[str] = set()
+        self.arrays, self.given, self.returned = (dict[str, Transfer]() for _ in range(3))
+        self.forms: dict[str, tuple[torch.Size, torch.dtype]] = {}
+        self.taped: dict[str, tuple[int, int]] = {} if forward is None else forward.taped
+        self.barriers: list[tuple[int, int]] = []
+        self.held, self._examples = 0, dict[str, Any]()
+        (driver.forward if forward is None else driver.backward)(self)
+        del self._tracer, self._variables
+
+    @property
+    def rows(self) -> int:
+        return sum(count for _, count in self.taped.values())
+
+    def assemble(self, machine: Machine, lowering: Lowering) -> Program:
+        code = Assembler(machine, lowering)
+        for i in range(len(self.barriers)):
+            code.rejoin(self._rejoining(i))
+        for operation in self._open:
+            operation(code)
+        return code.finish()
+
+    def _rejoining(self, barrier: int) -> int:
+        return 1 + len(self.method.columns) + barrier
+
+    def _index(self, at: str | None) -> int | str:
+        if at in self._variables:
+            self._used.add(at)
+            return at
+        return 0 if at is None else 1 + self.method.columns.index(at)
+
+    def _parts(self, name: str) -> Iterator[tuple[str, int | None, int]]:
+        """The kernel's variables for one of the driver's, with which part each is and how many rows it has."""
+        for own, part, x in flattened(name, self._variables[name]):
+            if count := self._tracer.count(x):
+                yield own, part, count
+
+    def call(self, routine: Callable[..., Updates], *settings: Any) -> None:
+        lowered, results = self._tracer.routine(self.method, routine, settings, self._variables)
+        self._variables.update(results)
+        self._used |= lowered.reads
+        self._open.append(lambda code: code.call(lowered))
+
+    def _load(self, name: str, index: int | str, array: str, kept: dict[str, Transfer], label: str) -> None:
+        used = self._used
+
+        def load(own: str, count: int, key: str, code: Assembler) -> None:
+            if own in used:  # which is known only after the whole loop
+                code.load(own, count, key, index, blank=name.endswith("bar") or name == "mu")
+
+        for own, part, count in self._parts(name):
+            kept[key := f"{label} {array} {part}"] = Transfer(array, part)
+            self._open.append(partial(load, own, count, key))
+
+    def _store(self, name: str, index: int | str, array: str, kept: dict[str, Transfer], label: str, add: bool) -> None:
+        for own, part, _ in self._parts(name):
+            self._used.add(own)
+            kept[key := f"{label} {array} {part}"] = Transfer(array, part)
+            self._open.append(partial(Assembler.store, name=own, array=key, index=index, add=add))
+
+    def load(self, name: str, at: str | None, like: str | tuple[int, ...], array: str | None = None) -> None:
+        example = self._tracer.times if name == "times" else self._tracer.zeros
+        self._variables[name] = self._variables[like] if isinstance(like, str) else example(like)
+        self._load(name, self._index(at), array or name, self.arrays, "array")
+
+    def store(self, name: str, at: str | None, array: str | None = None, add: bool = False) -> None:
+        self._store(name, self._index(at), array or name, self.arrays, "array", add)
+
+    def resume(self, names: Sequence[str]) -> None:
+        for name in names:
+            self._load(name, 0, name, self.given, "given")
+
+    def suspend(self, names: Sequence[str]) -> None:
+        for name in names:
+            self._store(name, 0, name, self.returned, "returned", False)
+            for _, part, x in flattened(name, self._variables[name]):
+                self.forms[f"returned {name} {part}"] = x.shape[len(self._tracer.batch) :], x.dtype
+
+    def _tape(self, names: Sequence[str], following: bool, restore: bool) -> None:
+        column = self._index("next" if following else "place")
+        for own, _, count in (found for name in names for found in self._parts(name)):
+            first, _ = self.taped.setdefault(own, (self.rows, count))
+            self._used.add(own)
+            self._open.append(
+                partial(Assembler.save, sizes={own: count}, tape="tape", column=column, restore=restore, first=first)
+            )
+
+    def push(self, names: Sequence[str], following: bool = False) -> None:
+        if self.method.control != "shared":  # its steps have no lines. The backward pass takes them again
+            self._examples |= {name: self._variables[name] for name in names}
+            self._tape(names, following, False)
+
+    def pop(self, names: Sequence[str], following: bool = False, ahead: Any = None) -> None:
+        assert self._forward is not None
+        self._variables.update({name: self._forward._examples[name] for name in names})
+        self._tape(names, following, True)
+
+    def _block(self, enter: Callable[[Assembler], AbstractContextManager[None]]) -> Iterator[None]:
+        outside, inside = self._open, list[Operation]()
+        self._open = inside
+        yield
+
+        def block(code: Assembler) -> None:
+            with enter(code):
+                for operation in inside:
+                    operation(code)
+
+        self._open = outside
+        outside += [block] if inside else []
+
+    def steps(self) -> Iterator[None]:
+        return self._block(Assembler.each_line)
+
+    def when(self, flag: str) -> Iterable[None]:
+        index = self._index(flag)
+        if isinstance(index, int):
+            return self._block(lambda code: code.when(index))
+        is_flag = self._variables[flag].dtype is torch.bool  # or else it is an index, which each store looks at itself
+        return self._block(lambda code: code.if_any(flag)) if is_flag else (None,)
+
+    def repeat(self, flag: str) -> Iterator[None]:
+        self._used.add(flag)
+        return self._block(lambda code: code.repeat(flag))
+
+    def share(self, name: str, note: str | None = None) -> None:
+        """The run ends here, and another goes on from here. Only the last barrier may be met more than once."""
+        number, sizes = len(self.barriers), {own: n for x in self._variables for own, _, n in self._parts(x)}
+        self.barriers.append((sizes[name], sizes[note] if note else 0))
+        self.held, column = max(self.held, sum(sizes.values())), self._rejoining(number)
+        (used := self._used).add(note or name)
+
+        def barrier(code: Assembler) -> None:
+            code.store(name, f"offered {number}")
+            if note:
+                code.store(note, f"note {number}")
+            code.leave({own: n for own, n in sizes.items() if own in used}, "held", column)
+            code.load(name, sizes[name], f"shared {number}")
+
+        self._open.append(barrier)
+
+    def count_step(self) -> None:
+        pass
+
+    def watch(self) -> None:
+        self.call(_blown_up)
+        self._open.append(lambda code: code.alarm("blown up"))
+
+
+def _blown_up(x: Scope) -> Updates:
+    return {"blown up": ~finite(x, x["g"])}
 
 
 class Routines:
-    """The routines of one field and method.
+    """The loops of one method with the user's functions inside.
 
     Args:
-        field: a pure function, which ignores its key.
-        t, u, state: the arguments of one evaluation.
+        backward: the method with the gradients that are wanted, or None without a backward pass.
+        example: the arguments of one evaluation of the field.
+        variables: examples of those that a run is given, and of "u".
     """
 
     def __init__(
         self,
         method: Method,
-        field: Field,
+        backward: Method | None,
+        functions: Functions,
         tensors: Sequence[Tensor],
-        t: Tensor,
-        u: Tensor | None,
-        state: Parts,
+        example: Point,
+        variables: Mapping[str, Any],
+        neighbours: bool,
     ) -> None:
-        self.method, self.field = method, field
-        self.atlas = atlas_of(method.group, method.retraction, method.tableau.order)
-        self.closed_form = all(getattr(chart.group, "closed_form", True) for chart in self.atlas.charts)
+        self.closed_form = all(getattr(chart.group, "closed_form", True) for chart in method.atlas.charts)
         for i, x in enumerate(tensors):  # a field with a form is not called, so lowering is the first to read them
             is_stored(x, f"tensor {i} of the field")
-        admission.prepare(method.group, state)
+        admission.prepare(method.group, example.g)
         self.learned = [x.requires_grad for x in tensors]
-        self.names = [f"g{i}" for i in range(len(state))]
-        batch = method.group.batch_shape(method.group.join(state))
-        self.lowering, self.routines = lower(lambda x: self._lower(x, t, u, state), tensors, batch, t.dtype, True)
+
+        def build(lowering: Lowering) -> tuple[dict[str, Routine], dict[tuple[Method, bool], Loop]]:
+            tracer = Tracer(lowering, functions, example)
+            loops = {(method, False): Loop(method, tracer, dict(variables), None)}
+            if backward is not None:
+                again = method.afterwards
+                if again is not method:
+                    loops[again, False] = Loop(again, tracer, dict(variables), None)
+                loops[backward, True] = Loop(backward, tracer, dict(variables), loops[again, False])
+            return tracer.routines, loops
+
+        batch = method.group.batch_shape(method.group.join(example.g))
+        self.lowering, (self.routines, self.loops) = lower(build, tensors, batch, example.t.dtype, neighbours)
+        for loop in self.loops.values():
+            loop._examples = {}
         self.grid_axes = max(map(len, self.lowering.offsets), default=0)
-        self._programs: dict[Machine, Programs] = {}
-        self.tangents: dict[Any, Any] = {}  # `fused_variations` lowers its routines on first use, and keeps them here
-        del self.field, self._call  # with whatever tensors it holds
+        self._programs: dict[tuple[Loop, Machine], Program] = {}
 
     @property
     def nbytes(self) -> int:
         """An estimate of the memory that it holds. That grows when a program is first assembled or run."""
-        programs = [x for each in [*self._programs.values()] for x in [*vars(each).values()] if isinstance(x, Program)]
-        return sum(x.nbytes for x in self.routines.values()) + sum(x.nbytes for x in programs)
+        return sum(x.nbytes for x in (*self.routines.values(), *self._programs.copy().values()))
 
     def __str__(self) -> str:
-        return "\n\n".join(f"{name}:\n{routine}" for name, routine in (self._called | self.routines).items())
+        return "\n\n".join(f"{name}:\n{routine}" for name, routine in self.routines.items())
 
     def grid(self, batch: Sequence[int]) -> tuple[int, ...]:
         """The last axes of the batch, from the first along which the field reads neighbours."""
         return tuple(batch[len(batch) - self.grid_axes :])
 
-    def programs(self, machine: Machine) -> "Programs":
-        if machine not in self._programs:
-            self._programs[machine] = Programs(self, machine)
-        return self._programs[machine]
-
-    def _lower(self, lowering: Lowering, t: Tensor, u: Tensor | None, state: Parts) -> dict[str, Routine]:
-        tableau, g = self.method.tableau, dict(zip(self.names, state, strict=True))
-        mu, shared = t.new_zeros(*lowering.batch, self.method.group.dim), Common if t.dim() == 0 else lambda x: x
-        times = shared(torch.stack([t] * len(tableau.b), -1))
-        given = {"times": times, "h": shared(t.new_zeros(*t.shape, 1)), "u": u, **g}
-        at: dict[str, Any] = self._at(shared(t), u, state)
-        self._called = {"value": lowering.routine(self._value, **at)}  # the field's own, which the others call
-        if self.method.wanted is not None:
-            self._called["pull-back"] = lowering.routine(self._pulled, w=mu, **at)
-        self._call = lowering.call
-        routines = {"forward": lowering.routine(self._forward, **given), "tidy": lowering.routine(self._tidy, **g)}
-        routines["check"] = lowering.routine(self._check, **g)
-        if tableau.embedded is not None:
-            routines["field"] = lowering.routine(self._first, **given)
-            routines["attempt"] = lowering.routine(self._attempt, first=mu, **given)
-        if self.method.wanted is not None:
-            cotangents = {f"{name} bar": x for name, x in g.items()}
-            routines["loss"] = lowering.routine(self._loss, mu=mu, **g, **cotangents)
-            xi = torch.stack([mu] * tableau.stages, -2)
-            routines["backward"] = lowering.routine(self._backward, xi=xi, mu=mu, **given)
-        return routines
-
-    def _named(self, state: Parts) -> dict[str, Any]:
-        return dict(zip(self.names, state, strict=True))
-
-    def _at(self, t: Any, u: Tensor | None, state: Parts) -> dict[str, Any]:
-        """The variables in which the field's two routines get their arguments."""
-        return {"at t": t, "at u": u} | {f"at {name}": x for name, x in self._named(state).items()}
-
-    def _value(self, tensors: Parts, **at: Tensor) -> Any:
-        return {"value": self.field(tensors, None, *at.values())}, []
-
-    def _pulled(self, tensors: Parts, w: Tensor, **at: Tensor) -> Any:
-        """The gradients of ⟨w, f⟩."""
-        learned, (t, u, *state) = [i for i, x in enumerate(tensors) if x.requires_grad], at.values()
-        evaluate, leaves = partial(self.field, tensors, None), [tensors[i] for i in learned]
-        _, (t_bar, *grads) = pull_field(evaluate, leaves, t, u, state, w, *self.method.wanted or (False, False))
-        bars = [Common(t_bar) if t_bar is not None and not t.dim() else t_bar, *grads]
-        gradients = [pair for pair in zip(learned, bars[len(at) :], strict=True) if pair[1] is not None]
-        return {f"{name} bar": x for name, x in zip(at, bars, strict=False)}, gradients
-
-    def _evaluate(self, t: Tensor, u: Tensor | None, state: Parts) -> Tensor:
-        return self._call(self._called["value"], **self._at(t, u, state))["value"]
-
-    def _forward(self, tensors: Parts, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor) -> Any:
-        def field(i: int, state: Parts) -> Tensor:
-            return self._evaluate(times[..., i], u, state)
-
-        end, xi, _ = step(self.atlas, self.method.tableau, field, h, [*g.values()], self.method.tableau.stages)
-        return {**self._named(end), "xi": torch.stack(xi, -2)}, []
-
-    def _tidy(self, tensors: Parts, **g: Tensor) -> Any:
-        return self._named([c.group.renormalize(x) for c, x in zip(self.atlas.charts, g.values(), strict=True)]), []
-
-    def _check(self, tensors: Parts, **g: Tensor) -> Any:
-        factors = zip(self.method.group.factors, g.values(), strict=True)
-        largest = torch.stack([x.abs().flatten(-len(factor.shape)).amax(-1) for factor, x in factors], -1).amax(-1)
-        return {"blown up": ~(largest < math.inf)}, []
-
-    def _first(self, tensors: Parts, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor) -> Any:
-        return {"first": self._evaluate(times[..., 0], u, [*g.values()])}, []
-
-    def _attempt(self, tensors: Parts, first: Tensor, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor) -> Any:
-        def field(i: int, state: Parts) -> Tensor:
-            return self._evaluate(times[..., i], u, state) if i else first
-
-        tableau = self.method.tableau
-        end, xi, rates = step(self.atlas, tableau, field, h, [*g.values()], len(tableau.b))
-        return {**self._named(end), "xi": torch.stack(xi, -2), "error": self.atlas.join(error_of(tableau, rates))}, []
-
-    def _loss(self, tensors: Parts, mu: Tensor, **given: Tensor) -> Any:
-        pairs = zip(self.atlas.charts, self.names, strict=True)
-        return {"mu": mu + self.atlas.join([c.group.covector(given[x], given[f"{x} bar"]) for c, x in pairs])}, []
-
-    def _backward(
-        self, tensors: Parts, xi: Tensor, mu: Tensor, times: Tensor, h: Tensor, u: Tensor | None, **g: Tensor
-    ) -> Any:
-        atlas, tableau, (for_t, for_u) = self.atlas, self.method.tableau, self.method.wanted or (False, False)
-        bars: dict[str, Any] = {"times": mu.new_zeros(*mu.shape[:-1], times.shape[-1]), "h": 0}
-        bars["u"] = u if u is None else torch.zeros_like(u)
-
-        def pull(i: int, state: Parts, w: Tensor) -> Sequence[Tensor | None]:
-            found = self._call(self._called["pull-back"], w=h * w, **self._at(times[..., i], u, state))
-            if for_t:
-                bars["times"][..., i] = found.get("at t bar", 0)
-                bars["h"] = bars["h"] + (w * xi[..., i, :]).sum(-1)
-            if "at u bar" in found:
-                bars["u"] = bars["u"] + found["at u bar"]
-            return [found.get(f"at {name} bar") for name in self.names]
-
-        frames = linearize(atlas, tableau, h, [*g.values()], xi.unbind(-2))
-        results = {"mu": atlas.join(adjoint_step(atlas, tableau, pull, *frames, atlas.split(mu)))}
-        wanted = ["times", "h"] * for_t + ["u"] * for_u
-        return results | {f"{name} bar": bars[name] for name in wanted}, []
-
-
-class Programs:
-    """Those routines, inside their loops, for one machine. Each is assembled when it is first run."""
-
-    def __init__(self, owner: Routines, machine: Machine) -> None:
-        self.machine, self.lowering, self.routines = machine, owner.lowering, owner.routines
-        self.timed = any("times" in routine.reads for routine in self.routines.values())
-        self.sizes = self.routines["forward"].inputs
-        self.state = {name: self.sizes[name] for name in owner.names}
-        self.velocities = {"xi": len(self.routines["forward"].results["xi"])}
-        self.rows = sum(self.state.values()) + self.velocities["xi"]  # of the tape
-        self.keys = [(name, f"{name} end", f"{name} outputs", f"{name} bar") for name in owner.names]
-        self.dim = owner.method.group.dim
-
-    def _start(self) -> Assembler:
-        code = Assembler(self.machine, self.lowering)
-        for name, count in self.state.items():
-            code.load(name, count, name)
-        return code
-
-    def _load_step(self, code: Assembler) -> None:
-        code.load("h", 1, "h", PLACE)
-        if self.timed:
-            code.load("times", self.sizes["times"], "times", PLACE)
-        if "u" in self.sizes:
-            code.load("u", self.sizes["u"], "u", INTERVAL)
-
-    def _store_end(self, code: Assembler) -> None:
-        for name in self.state:
-            code.store(name, f"{name} end")
-
-    @cached_property
-    def forward(self) -> Program:
-        code = self._start()
-        with code.when(TAPED):
-            code.save(self.state, "tape", PLACE)
-        with code.when(FIRST_OUTPUT):
-            for name in self.state:
-                code.store(name, f"{name} outputs")
-        with code.each_line():
-            self._load_step(code)
-            code.call(self.routines["forward"])
-            with code.when(RENORMALIZES):
-                code.call(self.routines["tidy"])
-            with code.when(TAPED):
-                code.save(self.state, "tape", NEXT)
-                code.save(self.velocities, "tape", PLACE, first=self.rows - self.velocities["xi"])
-            with code.when(OUTPUT):
-                for name in self.state:
-                    code.store(name, f"{name} outputs", OUTPUT)
-        code.call(self.routines["check"])
-        code.alarm("blown up")
-        with code.when(GIVES_END):
-            self._store_end(code)
-        return code.finish()
-
-    @cached_property
-    def backward(self) -> Program:
-        """Its schedule has the last step first."""
-        code, routine = Assembler(self.machine, self.lowering), self.routines["backward"]
-        code.load("mu", self.dim, "mu", blank=True)
-        code.save(self.state, "tape", NEXT, restore=True)
-        with code.each_line():
-            with code.when(OUTPUT):
-                for name, count in self.state.items():
-                    code.load(f"{name} bar", count, f"{name} bar", OUTPUT, blank=True)
-                code.call(self.routines["loss"])
-            code.save(self.state, "tape", PLACE, restore=True)
-            code.save(self.velocities, "tape", PLACE, restore=True, first=self.rows - self.velocities["xi"])
-            self._load_step(code)
-            code.call(routine)
-            for name in routine.results.keys() & {"h bar", "times bar"}:
-                code.store(name, name, PLACE)
-            if "u bar" in routine.results:
-                code.store("u bar", "u bar", INTERVAL, add=True)
-        code.store("mu", "mu")
-        return code.finish()
-
-    @cached_property
-    def field(self) -> Program:
-        code = self._start()
-        self._load_step(code)
-        code.call(self.routines["field"])
-        code.store("first", "first")
-        return code.finish()
-
-    @cached_property
-    def attempt(self) -> Program:
-        code = self._start()
-        self._load_step(code)
-        code.load("first", self.dim, "first")
-        code.call(self.routines["attempt"])
-        self._store_end(code)
-        for name in ("xi", "error"):
-            code.store(name, name)
-        return code.finish()
+    def program(self, loop: Loop, machine: Machine) -> Program:
+        """Each is assembled when it is first run."""
+        if (loop, machine) not in self._programs:
+            self._programs[loop, machine] = loop.assemble(machine, self.lowering)
+        return self._programs[loop, machine]

@@ -1,7 +1,7 @@
 """The steps of a solve that is being exported. Nothing here reads a value, or a size of the batch."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,17 +11,21 @@ from liegrad.groups import Element
 from liegrad.groups.exporting import required
 from liegrad.internals import in_plain_mode
 from liegrad.solve.arguments import checked_args, checked_controls, checked_field, checked_times, holds_tensors
-from liegrad.solve.charts import atlas_of
-from liegrad.solve.engine import coordinates_like
+from liegrad.solve.engine import Routine, Scope, coordinates_like
 from liegrad.solve.export.flatten import ExportedField, flattened
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options
-from liegrad.solve.step import RENORMALIZE_EVERY, Parts, renormalized, step
+from liegrad.solve.step import RENORMALIZE_EVERY, Parts, renormalized
 
 
-def exported_solve(field: Any, g0: Element, t: Any, controls: Any, args: Any, options: Options) -> Element:
+def exported_solve(field: Any, g0: Element, t: Any, controls: Any, knots: Any, args: Any, options: Options) -> Element:
     """The result of `odeint`, from operations that are right for any other inputs of the exported graph."""
-    if options.adaptive:
+    if knots is not None or options.method.terms:
+        raise ValueError(
+            "A solve with control_times or control_interpolation cannot be exported or traced. Resample the controls "
+            "so that each interval of t has one row."
+        )
+    if not options.method.scheduled:
         raise ValueError(
             "An adaptive method cannot be exported or traced: the graph would keep the steps that it chose for the "
             "example. Use a fixed-step method such as method='rk4', with step_size if the intervals of t are long."
@@ -54,16 +58,27 @@ def _solve(field: Any, g0: Element, t: Any, controls: Any, args: Any, options: O
     return group.join(stepper.unroll(state, times, controls, grid))
 
 
+class _ExportScope(Scope):
+    field: Callable[..., Tensor]
+
+    def function(self, which: int, stage: Any) -> Callable[..., Any]:
+        return self.field
+
+
 class _Stepper:
+    """An exported graph has loops of its own. Its engine only calls a scheme's routines."""
+
     def __init__(self, options: Options, field: Callable[..., Tensor]) -> None:
-        self.tableau, self.field = options.tableau, field
-        self.atlas = atlas_of(options.group, options.retraction, options.tableau.order)
+        self.method, self.field, self.atlas = options.method, field, options.method.atlas
 
-    def _step(self, state: Parts, times: Sequence[Tensor], h: Tensor, u: Tensor | None) -> Parts:
-        def stage(i: int, g: Parts) -> Tensor:
-            return self.field(times[i], u, *g)
+    def call(self, routine: Routine, *settings: Any) -> None:
+        self._x.update(routine(self._x, *settings))
 
-        return step(self.atlas, self.tableau, stage, h.unsqueeze(-1), state, self.tableau.stages)[0]
+    def _step(self, state: Parts, times: Tensor, h: Tensor, u: Tensor | None) -> Parts:
+        self._x = _ExportScope(g=state, times=times, h=h.unsqueeze(-1), u=u)
+        self._x.method, self._x.field = self.method, self.field
+        self.method.scheme.step(self)  # type: ignore[arg-type]
+        return vars(self).pop("_x")["end"]
 
     def unroll(self, state: Parts, t: Tensor, controls: Tensor | None, grid: Grid) -> Parts:
         """One copy of the step for each step of the grid."""
@@ -72,9 +87,9 @@ class _Stepper:
             t = torch.stack(t.unbind())
         held = None if controls is None else controls.unbind()
         sizes = grid.sizes(t, 0, len(grid)).to(like).unbind()
-        times = grid.times(t, 0, len(grid), self.tableau.c).to(like).unbind()
+        times = grid.times(t, 0, len(grid), self.method.scheme.nodes).to(like).movedim(1, -1).unbind()
         for index, interval in enumerate(grid.interval.tolist()):
-            state = self._step(state, times[index].unbind(), sizes[index], None if held is None else held[interval])
+            state = self._step(state, times[index], sizes[index], None if held is None else held[interval])
             state = renormalized(self.atlas, state, index)
             if grid.output[index] >= 0:
                 reached.append(state)
@@ -96,9 +111,11 @@ class _Stepper:
 
             left, right, done = row(t), row(t[1:]), index - row(ends - most)
             low, high = (((done + k) / row(counts)).clamp_max(1) for k in (0, 1))
-            times = [torch.lerp(left, right, torch.lerp(low, high, c).to(t)).to(like) for c in self.tableau.c]
+            times = [torch.lerp(left, right, torch.lerp(low, high, c).to(t)).to(like) for c in self.method.scheme.nodes]
             h = ((right - left) * (high - low).to(t)).to(like)
-            moved = self._step(carried[:factors], times, h, None if controls is None else row(controls))
+            moved = self._step(
+                carried[:factors], torch.stack(times, -1), h, None if controls is None else row(controls)
+            )
             moved = [x.contiguous() for x in renormalized(self.atlas, moved, RENORMALIZE_EVERY - 1)]
             paths = [
                 torch.where((rows > interval).reshape(-1, *[1] * x.dim()), x, path)

@@ -1,0 +1,1 @@
+"""Controllers: they say which step comes next, and whether it is kept."""

@@ -1,0 +1,1 @@
+"""Steppers: each file has one kind of step, with its pull-back."""
