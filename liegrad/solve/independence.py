@@ -1,6 +1,7 @@
 """The check that a function treats each sample alone, for the solves that rest on that."""
 
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any
 
 import torch
@@ -9,7 +10,6 @@ from torch import Tensor
 from liegrad.capture.modes import ordinary, own_graphs
 from liegrad.solve.engine import choose
 from liegrad.solve.method import Method
-from liegrad.solve.variation import gradients
 
 
 def check_independent(role: str, function: Callable[..., Any], inputs: Sequence[Any], m: Method) -> None:
@@ -20,12 +20,15 @@ def check_independent(role: str, function: Callable[..., Any], inputs: Sequence[
     with torch.inference_mode(False), torch.enable_grad(), own_graphs():
         t, u, *state = (x if x is None else ordinary(x).detach() for x in inputs)
         result = function(t, u, *(state := [x.requires_grad_() for x in state]))
-        results = [result] if isinstance(result, Tensor) else result
-        # Samples are told apart by a sequence that has no period, so that no pattern of neighbours escapes it.
-        chosen = (torch.arange(batch.numel(), device="cpu") * 0.618 % 1 < 0.5).reshape(batch).to(state[0].device)
+        results = [y for y in ([result] if isinstance(result, Tensor) else result) if y.requires_grad]
         waves = [torch.arange(1, 1 + y.numel(), device=y.device).sin().to(y.dtype).reshape(y.shape) for y in results]
-        grads = gradients(results, state, choose(chosen, waves, 0), create_graph=False)
-    if any(grad is not None and (choose(~chosen, grad, 0).abs() > 0).any() for grad in grads):
+        numbers, leaks = torch.arange(batch.numel(), device=state[0].device).reshape(batch), []
+        # Any two samples differ in some bit of their numbers, so one of these halves has the first without the second.
+        for bit, value in product(range((batch.numel() - 1).bit_length()), (0, 1)) if results else ():
+            half = numbers // 2**bit % 2 == value
+            grads = torch.autograd.grad(results, state, choose(half, waves, 0), retain_graph=True, allow_unused=True)
+            leaks += [(choose(~half, grad, 0).abs() > 0).any() for grad in grads if grad is not None]
+    if leaks and torch.stack(leaks).any():
         needs = "Steps for each sample and events" if m.per_sample else "The Jacobians of method='stiff'"
         raise ValueError(
             f"{needs} need samples that are independent, but {role} mixes the samples of the batch. Make what "

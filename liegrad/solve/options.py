@@ -1,7 +1,7 @@
 """The settings of a solve, checked once."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from numbers import Integral
@@ -52,6 +52,7 @@ class Options:
         unused: the options that were given, and that the method has no use for.
         queries: how many of the times, which come last, are those of interpolated outputs. The others end segments.
         masks: whether a sample that fails leaves the others to be solved.
+        planner: makes the `Plan` in place of that class, for a scheme that reads arrays or columns of its own.
     """
 
     method: Method
@@ -65,6 +66,7 @@ class Options:
     unused: tuple[str, ...] = ()
     queries: int = 0
     masks: bool = False
+    planner: Callable[..., Any] | None = None
 
     @property
     def group(self) -> Group:

@@ -62,7 +62,7 @@ class Problem:
         return ctx.saved_tensors
 
     def plan(self, inputs: Inputs) -> Plan:
-        return Plan(self.options, inputs, self.grid)
+        return (self.options.planner or Plan)(self.options, inputs, self.grid)
 
     def _own(self, inputs: Inputs) -> Inputs:
         """Copies: a backward differentiates the solve that was run, whatever is changed meanwhile."""

@@ -73,7 +73,8 @@ class Implicit(Scheme):
         return x["newton evaluations"]
 
     def linear_behaviour(self) -> tuple[float, float]:
-        return abs((MATRIX[-1] - EMBEDDED) @ np.linalg.matrix_power(MATRIX, 3).sum(1)), math.inf
+        """The companion is almost as good as the method, so the estimate is counted ten times."""
+        return 10 * abs((MATRIX[-1] - EMBEDDED) @ np.linalg.matrix_power(MATRIX, 3).sum(1)), math.inf
 
     def step(self, e: Engine) -> None:
         e.call(_open)
