@@ -63,9 +63,10 @@ def step_responses(model: nn.Module, windows: Windows, training: Windows) -> tup
     read = min(_READ_AFTER, windows.horizon - late)
 
     def rolled(change: Tensor) -> dict[str, Tensor]:
-        assert batch.inputs is not None
-        inputs = torch.cat([batch.inputs[:late], batch.inputs[late:] + change.to(batch.inputs)])
-        changed = batch.map(lambda part: inputs if part is batch.inputs else part)
+        recorded, first = (batch.steps or batch).inputs, late if batch.steps is None else batch.steps.rows[late]
+        assert recorded is not None
+        inputs = recorded + change.to(recorded) * (torch.arange(len(recorded))[:, None] >= first).unsqueeze(-1)
+        changed = batch.map(lambda part: inputs if part is recorded else part)
         states = surviving_rollouts(lambda part: roll_out(model, part), changed).states
         return {part: x[late:].flatten(1, -2) for part, x in _velocities(states).items()}
 
