@@ -64,7 +64,8 @@ def trial(seed: int, design: tuple[int, int, int], noise: str, fit_starts: bool)
         differences = odeint(model, measured[0], t[:steps], Rn(2), controls=u[: steps - 1]) - measured[:steps]
         return [x[:length] for x, length in zip(differences.unbind(1), lengths, strict=True)]
 
-    result = least_squares(model, residuals, horizons=(60, longest), fit_starts=fit_starts)
+    horizons = (60, 400, longest) if longest > 1000 else (60, longest)
+    result = least_squares(model, residuals, horizons=horizons, fit_starts=fit_starts)
     misses = [float(result.values[name]) - value for name, value in TRUTH.items()]
     return torch.tensor([misses, [float(result.errors[name]) for name in TRUTH], [bool(result.warnings)] * 3])
 
@@ -74,10 +75,11 @@ def main() -> None:
     parser.add_argument("--sets", type=int, default=200)
     parser.add_argument("--noise", choices=NOISES, default="ar1")
     parser.add_argument("--fixed-starts", action="store_true", help="take the noisy first samples as exact")
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    for name, design in DESIGNS.items():
-        trials = [trial(seed, design, options.noise, not options.fixed_starts) for seed in range(options.sets)]
+    for name in options.designs:
+        trials = [trial(seed, DESIGNS[name], options.noise, not options.fixed_starts) for seed in range(options.sets)]
         misses, errors, warned = torch.stack(trials).unbind(1)
         print(f"{name}: {warned[:, 0].mean():.0%} gave a warning")
         for constant, miss, error in zip(TRUTH, misses.T, errors.T, strict=True):

@@ -64,3 +64,9 @@ def test_quadrotor_mpc(monkeypatch, no_check):
     monkeypatch.setattr(subprocess, "run", lambda words, **more: compile_([x for x in words if x != "-O2"], **more))
     results = run("quadrotor_mpc", flights=3, steps=1, seconds=0.2)
     assert results["responses"] < 0.2 and results["learned"].max() < 0.03
+
+
+def test_identify_constants():
+    results = run("identify_constants", seconds=8)
+    assert results["undetermined"] == ["inertia", "friction", "weight"]
+    assert results["misses"].abs().max() < 4 and results["errors"].max() < 0.05

@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -94,11 +95,14 @@ def _import_from_working_directory() -> None:
 def _run(command: str, parsed: argparse.Namespace) -> None:
     if command == "export":
         from liegrad.models.export.command import export
+        from liegrad.training.tasks.imu import inference as imus
 
         header = [parsed.output.with_suffix(".h")] if parsed.output.suffix == ".c" else []
         _check_outputs([parsed.output, *header], [parsed.checkpoint], parsed.overwrite)
-        if densities.holds_flow(read_checkpoint(parsed.checkpoint)):
+        if densities.holds_flow(checkpoint := read_checkpoint(parsed.checkpoint)):
             raise ValueError("This checkpoint holds a density, and export writes a step of dynamics. Use sample.")
+        if imus.holds_imu(checkpoint):
+            raise ValueError("This checkpoint holds an IMU's calibration, whose constants are in metrics.json.")
         return print(export(parsed.checkpoint, parsed.output, parsed.dt, parsed.bodies, parsed.tolerance, parsed.trust))
     if command == "sample" or (command == "evaluate" and parsed.data is None):
         with lowering_at_once():
@@ -111,6 +115,7 @@ def _run(command: str, parsed: argparse.Namespace) -> None:
         return _inspect(parsed, options)
 
     from liegrad.training.tasks.dynamics import inference
+    from liegrad.training.tasks.imu import inference as imus
 
     if command == "predict":
         if parsed.output.suffix.lower() not in (".csv", ".tum", ".txt"):
@@ -122,6 +127,10 @@ def _run(command: str, parsed: argparse.Namespace) -> None:
             raise ValueError("This checkpoint holds a density, which has no rollouts. Use sample, or plain evaluate.")
         with lowering_at_once():
             return densities.evaluate(checkpoint, parsed.data, options, parsed.trust, parsed.output)
+    if imus.holds_imu(checkpoint):
+        with lowering_at_once():
+            run = imus.evaluate if command == "evaluate" else partial(imus.predict, start=parsed.start)
+            return run(checkpoint, parsed.data, options, parsed.trust, parsed.horizon, output=parsed.output)
     trained = inference.Trained.open(parsed.checkpoint, parsed.data, options, parsed.trust)
     with lowering_at_once():
         if command == "evaluate":

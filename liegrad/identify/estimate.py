@@ -2,10 +2,13 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from torch import Tensor
+
+from liegrad.identify.constants import Constant
 
 _STRONG_CORRELATION, _MOST_CORRELATIONS = 0.9, 8
 
@@ -79,6 +82,19 @@ class Estimate:
         if self.undetermined:
             lines.append(f"Not determined by the data: {', '.join(self.undetermined)}")
         return "\n".join(lines)
+
+
+def rows_of(constants: Mapping[str, Constant], errors: Tensor) -> tuple[list[Row], dict[str, Tensor]]:
+    """The rows of the constants as they now are, and their errors by name, from the errors of all rows in turn."""
+    rows, shaped = list[Row](), {}
+    for name, constant in constants.items():
+        x = constant._reported(constant.raw).detach()
+        own = errors[len(rows) : len(rows) + x.numel()].view_as(x)
+        shaped[name] = own.to(x)
+        for index in itertools.product(*map(range, x.shape)):
+            label = f"{name}[{', '.join(map(str, index))}]" if index else name
+            rows.append(Row(label, float(x[index]), float(own[index]), constant.unit))
+    return rows, shaped
 
 
 def _rounded(value: float, error: float) -> tuple[str, str]:

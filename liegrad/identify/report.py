@@ -1,6 +1,5 @@
 """From a minimum to the values, errors and warnings that the user sees."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from liegrad.identify.constants import Constant
 from liegrad.identify.descent import LEAST_DAMPING, Minimum
-from liegrad.identify.estimate import Estimate, Row
+from liegrad.identify.estimate import Estimate, rows_of
 from liegrad.identify.uncertainty import uncertainty
 
 _FEWEST_SAMPLES = 5  # independent ones behind an estimate, below which its error is little more than a guess
@@ -77,13 +76,7 @@ def report(constants: Mapping[str, Constant], minimum: Minimum, largest_step: Te
             "Start from better guesses, pass horizons=, raise max_iterations, or smooth any kink in the equations."
         )
 
-    rows, shaped = [], {}
-    places = torch.arange(len(errors)).split(counts)
-    for (name, constant), x, own in zip(constants.items(), shown, places, strict=True):
-        shaped[name] = errors[own].to(x).view_as(x)
-        for index, place in zip(itertools.product(*map(range, x.shape)), own.tolist(), strict=True):
-            label = f"{name}[{', '.join(map(str, index))}]" if index else name
-            rows.append(Row(label, float(x[index]), float(errors[place]), constant.unit))
+    rows, shaped = rows_of(constants, errors)
     units = {name: constant.unit for name, constant in constants.items()}
     residuals = [x.detach() for x in at.recordings]
     return Estimate(values, shaped, units, undetermined, rows, correlations, residuals, iterations, converged, notes)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
+from tests.training.imu_logs import simulate, write_sequence
+
 BRIEF = ["epochs=2", "data.batches_per_epoch=2", "data.batch_size=6", "data.horizon=4"]
 SMALL_SIMULATION = ["data.simulate.count=5", "data.simulate.samples=9"]
 SMALL_FLOW = ["epochs=2", "data.batches_per_epoch=2", "data.batch_size=6", "solver.step_size=0.5"]
@@ -93,6 +95,12 @@ def pendulum(folder):
     return ["epochs=1", "optimizer.max_iter=2", "solver.order=2", f"data.path={folder}"]
 
 
+def cube(folder):
+    tosses = [flight(seed, 8).assign(trajectory=seed).drop(columns=["u1", "u2", "u3", "u4"]) for seed in range(4)]
+    pd.concat(tosses).to_csv(folder / "tosses.csv", index=False)
+    return ["epochs=1", "data.batches_per_epoch=2", "task.folds=2", f"data.path={folder}"]
+
+
 def points(folder, *columns):
     numbers = np.random.default_rng(0).uniform(-80, 80, (20, len(columns)))
     pd.DataFrame(numbers, columns=columns).to_csv(folder / "points.csv", index=False)
@@ -103,8 +111,13 @@ EXPERIMENTS = {
     "identify": lambda folder: [
         f"data.path={write_tum(folder / 'walk.txt')}",
         "model.field._target_=tests.training.test_identify.Dragged",
-        "data.horizon=4",
+        *("data.horizon=4", "identify.max_iterations=1", "solver=euler"),
     ],
+    "imu": lambda folder: [
+        f"data.path={write_sequence(folder, *simulate(seconds=3))}",
+        *("task.residual_iterations=0", "solver=euler", "data.read.columns.position=null"),
+    ],
+    "cube": cube,
     "gauge": lambda folder: SMALL_GAUGE,
     "density": lambda folder: points(folder, "x", "y", "z"),
     "torsions": lambda folder: points(folder, "phi", "psi"),

@@ -122,7 +122,7 @@ def test_the_table_reaches_the_terminal_the_metrics_tensorboard_and_the_checkpoi
     log, run = wheel_log(tmp_path / "log", 1e-3, 8, rates=False), tmp_path / "run"
     metrics = train(run, "experiment=identify", *command(log))
     printed = capsys.readouterr()
-    assert "standard error" in printed.out and "1/s²" in printed.out and "step" not in printed.err.replace("steps", "")
+    assert "standard error" in printed.out and "1/s²" in printed.out and "warning: The" not in printed.err
     for name, truth in (("gain", GAIN), ("drag", DRAG)):
         found = metrics["constants"][name]
         assert abs(found["value"] - truth) < 4 * found["error"] < 0.03 * truth

@@ -16,7 +16,7 @@ _COMPANIONS = re.compile(
     re.IGNORECASE,
 )
 _HIDDEN = (".", "__", "~$")
-_EUROC_TRUTH = ("state_groundtruth_estimate0", "mocap0", "vicon0")  # in order of preference
+EUROC_TRUTH = ("state_groundtruth_estimate0", "mocap0", "vicon0")  # in order of preference
 
 
 def data_files(folder: Path, pattern: str | None) -> list[Path]:
@@ -86,7 +86,7 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
     seen.add(folder.resolve())
     entries = {path.name: path for path in sorted(folder.iterdir()) if not path.name.startswith(_HIDDEN)}
     # The sensors of one EuRoC or TUM-VI sequence all saw the same motion, so only its best ground truth is read.
-    best = next((entries[name] for name in ("mav0", *_EUROC_TRUTH) if name in entries and entries[name].is_dir()), None)
+    best = next((entries[name] for name in ("mav0", *EUROC_TRUTH) if name in entries and entries[name].is_dir()), None)
     # A bag or a workbook that has its export beside it would be the same recording twice.
     exported = {path.stem for path in entries.values() if path.suffix.lower() in _PLAIN}
     for path in [best] if best else entries.values():

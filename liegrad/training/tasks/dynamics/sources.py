@@ -53,12 +53,12 @@ def load_sets(
         raise FileNotFoundError(f"data.path is {root}, which does not exist.")
     if isinstance(train, int | float) or val == 0:
         raise ValueError("data.train takes glob patterns, not a fraction, and data.val cannot be empty.")
-    training = _select(root, "train", train) or [root]
+    training = select_paths(root, "train", train) or [root]
     fractions, held_out, chosen = {}, {}, list(training)
     for name, selection in (("val", val), ("test", test)):
         if isinstance(selection, int | float):
             fractions[name] = float(selection)
-        elif not (paths := _select(root, name, selection)):
+        elif not (paths := select_paths(root, name, selection)):
             fractions[name] = DEFAULT_FRACTION
         else:
             chosen += paths
@@ -81,7 +81,8 @@ def load_sets(
     return sets
 
 
-def _select(root: Path, name: str, patterns: str | Sequence[str] | None) -> list[Path]:
+def select_paths(root: Path, name: str, patterns: str | Sequence[str] | None) -> list[Path]:
+    """What the patterns of the set ``name`` match. Without any, the folder or the data files of that name."""
     if patterns is None:
         files = (path for path in root.glob(f"{name}.*") if path.suffix.lower() in SUFFIXES)
         return [root / name] if (root / name).is_dir() else sorted(files)
