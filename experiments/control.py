@@ -106,6 +106,7 @@ def speed(run: Path, folder: Path) -> None:
         "ONNX Runtime": lambda: session.run(None, given),
         "the model's forward": lambda: model(trial.first, t, u[None]),
         "DiscreteModel.step": lambda: system.step(g, u),
+        "only copying the state's tensors": lambda: [x.clone() for x in g],
     }
     jacobians = {
         "jacrev through odeint": lambda: torch.func.jacrev(moved, (0, 1))(torch.zeros(1, group.dim), controls),
@@ -113,7 +114,7 @@ def speed(run: Path, folder: Path) -> None:
         "linearize under jit": lambda: linearize(frozen, start, controls[0], dt, group, **method),
         "DiscreteModel.linearize": lambda: system.linearize(g, u),
     }
-    steps, jacobians = least_times(steps, 100) | {"C": c_step}, least_times(jacobians) | {"C": c_linearize}
+    steps, jacobians = least_times(steps, 200) | {"C": c_step}, least_times(jacobians, 200) | {"C": c_linearize}
     for title, times in (("one step", steps), ("with A and B", jacobians)):
         print(f"\n| {title} | µs | times as fast |\n|---|---|---|")
         for name, seconds in times.items():

@@ -1,6 +1,8 @@
 """Every Python snippet in the manual runs, and every link in it leads somewhere."""
 
+import importlib.util
 import re
+import shutil
 import sys
 import types
 from pathlib import Path
@@ -18,6 +20,8 @@ def snippets(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
 def test_snippets_run(page, tmp_path, monkeypatch):
+    if "import casadi" in "".join(snippets(page)) and not (shutil.which("cc") and importlib.util.find_spec("casadi")):
+        pytest.skip("the page needs a C compiler and CasADi")
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("snippets")
     monkeypatch.setitem(sys.modules, module.__name__, module)

@@ -185,7 +185,7 @@ def main(flights=12, steps=300, seconds=7):
     results = {"responses": float(((learned - true).norm(dim=0) / true.norm(dim=0)).max())}
     print(f"For each motor and axis, the step response is within {results['responses']:.1%} of the truth.")
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), width_ratios=(2, 3), layout="constrained")
+    figure, (left, middle, right) = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
     for i, name in enumerate(["roll", "pitch", "yaw"]):
         left.plot(DT * np.arange(1, len(true) + 1), true[:, 0, i], f"C{i}", linewidth=4, alpha=0.3)
         left.plot(DT * np.arange(1, len(true) + 1), learned[:, 0, i], f"C{i}", linewidth=1, label=name)
@@ -199,7 +199,7 @@ def main(flights=12, steps=300, seconds=7):
         "nominal": (nominal, lambda now, u, history, speeds: (*model.to_group(now), speeds)),
     }
     path = figure_of_eight(DT * np.arange(round(seconds / DT)))
-    right.plot(*path[:, :2].T, "0.8", linewidth=5, label="path")
+    middle.plot(*path[:, :2].T, "0.8", linewidth=5)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for name, (plant, start) in starts.items():
             flown = fly(controller(plant, Path(folder, f"{name}.c")), start, seconds)
@@ -207,9 +207,11 @@ def main(flights=12, steps=300, seconds=7):
             print(
                 f"{name}: {100 * misses.mean():.1f} cm from the path on average, and {100 * misses.max():.1f} at most"
             )
-            right.plot(*flown[:, :2].T, linewidth=1, label=f"{name}: at most {100 * misses.max():.1f} cm")
-    right.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", ylim=(-1.25, 0.9))
-    right.legend(ncols=3, fontsize=8, loc="lower center")
+            middle.plot(*flown[:, :2].T, linewidth=1)
+            right.plot(DT * np.arange(len(misses)), 100 * misses, label=f"{name} model")
+    middle.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", title="The path and the flights")
+    right.set(xlabel="time (s)", ylabel="distance from the path (cm)", ylim=(0, 7))
+    right.legend()
     return results, figure
 
 

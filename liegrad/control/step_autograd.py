@@ -8,6 +8,7 @@ from torch import Tensor
 
 from liegrad.capture.modes import ordinary, recording_graphs
 from liegrad.groups import Element, Group
+from liegrad.groups.transforms import transforming
 from liegrad.solve import odeint
 
 Advance = Callable[[Element, Tensor | None], Element]
@@ -31,6 +32,11 @@ def jacobians_by_backward(
     advance: Advance, group: Group, g: Element, u: Tensor | None
 ) -> tuple[Element, Tensor, Tensor]:
     """The next state, A and B, with a backward pass for each row. They keep a graph if something requires one."""
+    if transforming():
+        raise RuntimeError(
+            "linearize cannot run in forward mode or under a torch.func transform. It takes a batch as it is, and its "
+            "results have gradients by backward()."
+        )
     wanted, n = recording_graphs(), group.dim
     with torch.inference_mode(False), torch.enable_grad():
         g = group.admit(group.join([ordinary(x) for x in group.split(g)]))

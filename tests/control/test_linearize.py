@@ -191,3 +191,17 @@ def test_a_start_is_projected_or_refused_and_bad_arguments_are_named():
             linearize(field, *arguments, SO3(), backend="fused")
     with pytest.raises(ValueError, match="mixes the samples"):
         linearize(lambda t, x, u: x.mean(0) * u, torch.randn(4, 2), torch.randn(4, 2), 0.1, Rn(2))
+    with pytest.raises(RuntimeError, match="forward mode"), torch.autograd.forward_ad.dual_level():
+        linearize(field, g, torch.autograd.forward_ad.make_dual(u, u), 0.1, SO3())
+
+
+def test_a_state_with_named_and_shaped_parts():
+    group = Product(attitude=SO3(), gains=Rn(2, 2))
+    g, u = group.random(3, dtype=F64), torch.randn(3, 3, dtype=F64)
+
+    def field(t, g, u):
+        return {"attitude": u * g["gains"][..., 0, :1], "gains": g["gains"] @ g["attitude"][..., :2, :2]}
+
+    for backend in ("fused", "eager"):
+        found = linearize(field, g, u, 0.1, group, method="euler", backend=backend)
+        agree(found, field, group, g, u, 0, 0.1, method="euler")

@@ -18,6 +18,7 @@ def contained(tmp_path, monkeypatch):
 def no_figures(monkeypatch):
     """Drawing is most of the cost of a tiny run."""
     monkeypatch.setattr("liegrad.training.tasks.dynamics.dashboard.log_figures", lambda *args: None)
+    monkeypatch.setattr("liegrad.training.tasks.dynamics.responses.log_curves", lambda *args: None)
 
 
 @pytest.fixture(scope="session")

@@ -122,27 +122,34 @@ def table(report: Mapping[str, Mapping[str, Any]]) -> str:
     return "\n".join(lines)
 
 
-def _figure(names: list[str], curves: Mapping[str, Tensor], step: float) -> Figure:
+def log_curves(run: Run, names: list[str], curves: Mapping[str, Tensor], interval: float, step: int) -> None:
+    """Draw the mean responses for TensorBoard."""
     figure = Figure(figsize=(2.6 * len(names) + 0.6, 2.2 * len(curves)), layout="constrained")
     rows = figure.subplots(len(curves), len(names), sharex=True, sharey="row", squeeze=False)
     for row, (part, responses) in zip(rows, curves.items(), strict=True):
         row[0].set_ylabel(f"{part.replace('_', ' ')} ({_UNITS[part]})")
         for axes, response in zip(row, responses, strict=True):
-            axes.plot(step * torch.arange(len(response)), response, label=[*"xyz"])
+            axes.plot(interval * torch.arange(len(response)), response, label=[*"xyz"])
     for top, bottom, name in zip(rows[0], rows[-1], names, strict=True):
         top.set_title(name, parse_math=False)
         bottom.set_xlabel("time since the step (s)")
     rows[0][0].legend()
-    return figure
+    run.log_figure("with_best/val/step_responses", figure, step)
 
 
 def report_responses(run: Run, model: nn.Module, windows: Mapping[str, Windows], step: int) -> dict[str, Any]:
     """Print the responses on the validation set, draw them, and warn. Returns what goes into the run's metrics."""
     if windows["train"].inputs is None:
         return {}
-    report, curves = step_responses(model, windows["val"], windows["train"])
+    try:
+        report, curves = step_responses(model, windows["val"], windows["train"])
+    except (RuntimeError, ValueError, LookupError) as error:  # as from an input that is an index. The scores stand
+        log.warning(
+            "warning: The model has no step responses, since it refuses inputs that were not recorded: %s", error
+        )
+        return {}
     print(f"\n{table(report)}")
     for doubt in doubts(report):
         log.warning("warning: %s", doubt)
-    run.log_figure("with_best/val/step_responses", _figure([*report], curves, windows["val"].step), step)
+    log_curves(run, [*report], curves, windows["val"].step, step)
     return {"step_responses": report}
