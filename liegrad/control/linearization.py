@@ -22,7 +22,7 @@ from liegrad.groups.transforms import transforming
 from liegrad.lowering.errors import RefusedValue, Unlowerable
 from liegrad.solve.arguments import checked_args, checked_field
 
-_WORTH_LOWERING = 8  # calls at a small batch, which together take about as long as lowering does
+WORTH_LOWERING = 8  # calls at a small batch, which together take about as long as lowering does
 _SMALL_BATCH = 512
 _MOST_KEPT = 32
 _CPU = torch.device("cpu")
@@ -151,8 +151,8 @@ def _kernel_for(method: Method, first: Evaluation, work: int) -> Any:
             _known.popitem(last=False)
     if not isinstance(found, int):
         return found
-    if found < _WORTH_LOWERING:
-        return f"the field has had under {_WORTH_LOWERING} calls as it is now. Pass backend='fused' to lower it at once"
+    if found < WORTH_LOWERING:
+        return f"the field has had under {WORTH_LOWERING} calls as it is now. Pass backend='fused' to lower it at once"
     found = step_kernel(StepRoutines(method, first), jacobians=True)
     with _lock:
         _known[key] = found
@@ -186,7 +186,7 @@ def _on_kernel(
     first = captured(field, args, (linearize, group), function, *example, spared=1, differentiated=True)
     if reason := first.not_replayable or why_not_on_kernel(first.tensors):
         return reason
-    work = _WORTH_LOWERING if options.get("backend") == "fused" else 1 + batch.numel() // _SMALL_BATCH
+    work = WORTH_LOWERING if options.get("backend") == "fused" else 1 + batch.numel() // _SMALL_BATCH
     if isinstance(kernel := _kernel_for(method, first, work), str):
         return kernel
     bound = kernel.bound(first.tensors, batch, first.numbers)

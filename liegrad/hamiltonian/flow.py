@@ -1,44 +1,33 @@
-"""`hamiltonian_flow` and its reduced form: they check the arguments and apply the Function."""
+"""`hamiltonian_flow` and its reduced form: they check the arguments and describe the problem."""
 
 import math
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import lru_cache
 from numbers import Integral
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from liegrad import groups, internals
 from liegrad.capture.modes import full_precision
-from liegrad.groups import Element, Group
+from liegrad.groups import Element, Group, Product, Rn
 from liegrad.groups.exporting import exporting
 from liegrad.groups.transforms import transforming
 from liegrad.hamiltonian import composition
-from liegrad.hamiltonian.function import ONLY_FIRST_ORDER, Flow
 from liegrad.hamiltonian.implicit import FixedPoint
 from liegrad.hamiltonian.mechanical import MechanicalHamiltonian
-from liegrad.hamiltonian.routes import first_evaluations, run_recorded
-from liegrad.hamiltonian.schedule import Inputs, Schedule
-from liegrad.hamiltonian.step import HalfSteps
-from liegrad.hamiltonian.system import checked_system
+from liegrad.hamiltonian.plan import FlowPlan
+from liegrad.hamiltonian.stepper import ONLY_FIRST_ORDER, Variational
+from liegrad.hamiltonian.system import System, checked_system
 from liegrad.solve.arguments import all_finite, checked_args, checked_controls, checked_times
-from liegrad.solve.engine import coordinates_like
-from liegrad.solve.grid import Grid
-from liegrad.solve.options import SolverStats, check_choice, checked_step_size
-
-_P = ParamSpec("_P")
-_R = TypeVar("_R")
-
-
-def opaque(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Under torch.compile, one call between two graphs: traced, its loops would be unrolled."""
-
-    @wraps(function)
-    def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:  # torch.compiler.disable itself would import the compiler
-        return (torch.compiler.disable(function) if torch.compiler.is_dynamo_compiling() else function)(*args, **kwargs)
-
-    return call
+from liegrad.solve.backends import admission
+from liegrad.solve.dispatch import UserFunction, solved
+from liegrad.solve.engine import Inputs, coordinates_like
+from liegrad.solve.frontend import opaque
+from liegrad.solve.method import Method, interned
+from liegrad.solve.options import ADAPTIVE_DEFAULTS, Options, SolverStats, check_choice, checked_step_size
+from liegrad.solve.step import Parts
 
 
 @opaque
@@ -117,20 +106,38 @@ def hamiltonian_flow(
     )
 
     with full_precision(like.device):
-        potential, mobility = _mechanical_parts(h, group, mu0, left_invariant)
-        mechanical = mobility is not None
+        potential, inverse_inertia = _mechanical_parts(h, group, mu0, left_invariant)
+        mechanical = inverse_inertia is not None
         system = checked_system(group, potential if mechanical else h, mechanical, force, args, controls is not None)
-        grid = Grid.fixed(t, checked_step_size(step_size))
-        sizes = (grid.sizes(t, 0, len(grid)) if len(grid) else t[:0]).to(like.dtype).to(like.device)
-        bounds = None
-        if force is not None and len(grid):
-            bounds = grid.times(t, 0, len(grid), [0, 1]).to(like.dtype).to(like.device)
-        schedule = Schedule(grid, order, t.detach(), Inputs(sizes, bounds, controls, mobility, mu0, group.split(g0)))
-        steps = HalfSteps(tau, forced=force is not None, invariant=mechanical or bool(left_invariant))
-        flow = Flow(steps, solver, schedule, mechanical and potential is not None, left_invariant and not mechanical)
-        firsts = first_evaluations(flow, system, h, force, args)
-        *g, mu = run_recorded(flow, system, firsts, backend, stats or SolverStats(), h)
+        kind = mechanical, system.energy is not None, force is not None, bool(left_invariant) and not mechanical
+        options = _options(Variational(tau, order, solver, *kind), retraction, checked_step_size(step_size), backend)
+        inputs = Inputs(t, controls, (*group.split(g0), mu0), [inverse_inertia] * mechanical)
+        problem, (*g, mu) = solved(_functions(system, h, force, args), inputs, options, h)
+    if stats is not None:
+        vars(stats).update(vars(problem.stats), steps=problem.stats.steps // options.method.scheme.parts, evaluations=0)
     return group.join(g), mu
+
+
+@lru_cache(maxsize=64)
+def _options(scheme: Variational, retraction: str, step_size: float | None, backend: str) -> Options:
+    method = interned(Method(Product(scheme.tau.group, Rn(scheme.tau.group.dim)), retraction, scheme))
+    limits = ADAPTIVE_DEFAULTS.values()  # which a flow does not read
+    return Options(method, step_size, *limits, "symplectic", None, backend, planner=FlowPlan)  # type: ignore[call-arg,arg-type,misc]
+
+
+def _functions(system: System, h: Any, force: Any, args: Sequence[Any]) -> list[UserFunction]:
+    """Each takes `(t, u, μ, *g)`. The energy gets no t, and the controls only if there is no force."""
+
+    def of_energy(t: Tensor, u: Tensor | None, state: Parts) -> Sequence[Any]:
+        return None, u if force is None else None, state[-1], *state[:-1]
+
+    def of_force(t: Tensor, u: Tensor | None, state: Parts) -> Sequence[Any]:
+        return t, u, state[-1], *state[:-1]
+
+    given = (system.energy, h, "h", of_energy), (system.force, force, "the force", of_force)
+    return [
+        UserFunction(f, owner, args, role, arguments=arguments) for f, owner, role, arguments in given if f is not None
+    ]
 
 
 def reduced_flow(
@@ -172,7 +179,7 @@ def checked_state(group: Group, g: Element, mu: Any, names: tuple[str, str] = ("
     if not isinstance(mu, Tensor) or mu.is_complex():
         got = mu.dtype if isinstance(mu, Tensor) else type(mu).__name__
         raise TypeError(f"{names[1]} must be a real tensor of coordinates, (*batch, {group.dim}), got {got}.")
-    g = group.admit(g, names[0])
+    g = g if admission.needless(group, g) else group.admit(g, names[0])
     shape, like = (*group.batch_shape(g), group.dim), coordinates_like(group.split(g))
     if mu.shape != shape or mu.device != like.device:
         raise ValueError(

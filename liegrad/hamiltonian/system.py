@@ -15,9 +15,6 @@ from liegrad.groups import Group
 Evaluate = Callable[..., tuple[Tensor, ...]]
 """`evaluate(what, t, u, m, *g)`, as a `System` is called."""
 
-Call = Callable[..., tuple[Tensor, ...]]
-"""`call(key, what, t, u, m, *g)`: likewise, for an evaluation that the backward repeats under the same key."""
-
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -59,16 +56,6 @@ class System:
             return velocity
         slope = covector(self.group, parts, found[-len(parts) :])
         return (*velocity, torch.zeros_like(m) if slope is None else slope)
-
-    @property
-    def functions(self) -> list[Callable[..., Tensor]]:
-        """The energy and the force, or whichever there is."""
-        return [function for function in (self.energy, self.force) if function is not None]
-
-    def with_functions(self, functions: Sequence[Callable[..., Tensor]]) -> "System":
-        """This system with others in place of `functions`."""
-        energy, force = None if self.energy is None else functions[0], None if self.force is None else functions[-1]
-        return System(self.group, energy, self.mechanical, force)
 
 
 def checked_system(

@@ -16,8 +16,10 @@ from liegrad.capture.tape import Tape
 from liegrad.solve.backends.eager import EagerRunner
 from liegrad.solve.engine import UNSEEN, Functions, Inputs
 from liegrad.solve.evaluations import FIELD
+from liegrad.solve.method import Method
 from liegrad.solve.options import Options
 from liegrad.solve.problem import Problem
+from liegrad.solve.steppers.base import Scheme
 from liegrad.solve.sweeps import Sweeps
 
 FIRST = FIELD, (0, 0)
@@ -29,21 +31,27 @@ _ONLY_ONCE = (
 )
 
 
-def tensors_of(firsts: Sequence[Evaluation]) -> Sequence[Tensor]:
-    return firsts[0].tensors if len(firsts) == 1 else [x for first in firsts for x in first.tensors]
+def tensors_of(firsts: Sequence[Evaluation], inputs: Inputs) -> Sequence[Tensor]:
+    """The solve's own tensors, if it has any, and then those of the recordings."""
+    if len(firsts) == 1 and not inputs.tensors:
+        return firsts[0].tensors
+    return [*inputs.tensors, *(x for first in firsts for x in first.tensors)]
 
 
-def recorded(firsts: Sequence[Evaluation]) -> Functions:
+def recorded(firsts: Sequence[Evaluation], inputs: Inputs, scheme: Scheme) -> Functions:
     """Recordings that are replayable. They take `tensors_of` them, and then may take their numbers as tensors too."""
     counts = [*(len(first.tensors) for first in firsts), *(len(first.numbers) for first in firsts)]
-    spans = [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+    spans = [slice(*ends) for ends in pairwise(accumulate(counts, initial=len(inputs.tensors)))]
     own = [(x.recording, x.numbers, spans[i], spans[len(firsts) + i]) for i, x in enumerate(firsts)]
 
-    def functions(tensors: Sequence[Tensor], which: int, key: Any, *inputs: Any) -> Any:
+    def each(tensors: Sequence[Tensor], which: int, key: Any, *arguments: Any) -> Any:
         recording, numbers, for_tensors, for_numbers = own[which]
-        return recording(tensors[for_tensors], tensors[for_numbers] or numbers, *inputs)
+        return recording(tensors[for_tensors], tensors[for_numbers] or numbers, *arguments)
 
-    return functions
+    def composed(tensors: Sequence[Tensor], which: Any, key: Any, *arguments: Any) -> Any:
+        return scheme.compose([partial(each, tensors, i, key) for i in range(len(own))])(which, *arguments)
+
+    return composed if scheme.composes else each
 
 
 def replay(first: Evaluation) -> Callable[..., Any]:
@@ -63,12 +71,18 @@ class Calls:
         tape: the record of the calls, in grad mode.
     """
 
-    def __init__(self, functions: Sequence[Callable[..., Any]], firsts: Sequence[Evaluation], inputs: Inputs) -> None:
-        self._functions, self._firsts, self._callers = functions, firsts, [*map(Caller, functions, firsts)]
+    def __init__(
+        self, functions: Sequence[Callable[..., Any]], firsts: Sequence[Evaluation], inputs: Inputs, m: Method
+    ) -> None:
+        self._functions, self._firsts, self._own, self._made = functions, firsts, len(inputs.tensors), 1
+        self._evaluate = m.scheme.compose([*map(Caller, functions, firsts)])
         self._needs = [x is not None and x.requires_grad for x in inputs[:2]] + [True] * len(inputs.state)
-        self.tape, first, self._made = Tape(inputs.flat()) if recording_graphs() else None, firsts[FIELD], 1
-        self._known = {FIRST: first.result if self.tape is None else self.tape.add(FIRST, first, self._needs)}
-        if len(firsts) > 1:  # the time of an event moves every later evaluation
+        self.tape = Tape(inputs.flat()) if recording_graphs() else None
+        self._known: dict[Hashable, Any] = {}
+        if not m.scheme.composes:
+            first = firsts[FIELD]
+            self._known[FIRST] = first.result if self.tape is None else self.tape.add(FIRST, first, self._needs)
+        if m.events:  # the time of an event moves every later evaluation
             self._needs[:2] = True, inputs.controls is not None and inputs.controls.is_floating_point()
 
     def __call__(self, which: int, key: Any, *arguments: Any) -> Any:
@@ -78,16 +92,17 @@ class Calls:
 
     def _call(self, which: int, key: Any, arguments: Sequence[Any], *recorder: Any) -> Any:
         if self.tape is None or key is None:
-            return self._callers[which](*arguments)
+            return self._evaluate(which, *arguments)
         needs = [needed and x is not None for needed, x in zip(self._needs, arguments, strict=True)]
-        function = self._functions[which] if recorder else self._callers[which]
+        function = self._functions[which] if recorder else partial(self._evaluate, which)
         result = self.tape.record((which, key), function, arguments, needs, *recorder)
         self.tape.alias((which, (key[0] + 1, 0)), (which, key))  # a step's last evaluation may open the next step
         return result
 
     def taped(self) -> Functions:
         """The evaluations on the tape, which is all that this holds."""
-        return partial(_from_tape, self.tape)
+        assert self.tape is not None
+        return partial(_from_tape, self.tape, self._own)
 
     def counters(self, inputs: Inputs, options: Options) -> Counters:
         """Find out whether all that the field writes is counters. That may take its second evaluation."""
@@ -149,7 +164,7 @@ class Calls:
         return last
 
 
-def _from_tape(tape: Tape, tensors: Sequence[Tensor], which: int, key: Any, *inputs: Any) -> Any:
+def _from_tape(tape: Tape, own: int, tensors: Sequence[Tensor], which: int, key: Any, *inputs: Any) -> Any:
     if key is None or key is UNSEEN:
         raise NotImplementedError(_ONLY_ONCE)
-    return tape(tensors, (which, key), *inputs)
+    return tape(tensors[own:], (which, key), *inputs)

@@ -81,7 +81,9 @@ class Checkpoints:
             raise
 
     def _retreat(self, adjoint: Adjoint, carry: Carry) -> Carry:
-        stop, expected, astray = self._count, None, None
+        stop = self._count
+        expected: list[Tensor] | None = None
+        astray: Tensor | None = None
         while stop:
             if not self._stack:
                 row = self._anchor_before(stop)

@@ -12,19 +12,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from liegrad.capture.autograd_graph import has_other_sources
+from liegrad.capture.caller import Caller
 from liegrad.capture.jit import captured
+from liegrad.capture.modes import ordinary, outside_inference_mode, own_graphs, recording_graphs
 from liegrad.capture.recording import Evaluation, record
 from liegrad.groups.transforms import transforming
 from liegrad.lowering.errors import RefusedValue
 from liegrad.solve.backends.choice import Choice
 from liegrad.solve.calls import Calls, replay
-from liegrad.solve.engine import Inputs
+from liegrad.solve.engine import Inputs, Point
+from liegrad.solve.errors import LeftToEager
 from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.independence import check_independent
 from liegrad.solve.invariance import check_declaration
+from liegrad.solve.method import Method
 from liegrad.solve.options import Options
-from liegrad.solve.problem import Problem
-from liegrad.solve.routes import Solved, first_reason, solve_recorded
+from liegrad.solve.problem import Impatient, Problem
+from liegrad.solve.routes import Solved, first_reason, needs_derivatives, solve_recorded
 
 
 class UserFunction(NamedTuple):
@@ -35,6 +40,7 @@ class UserFunction(NamedTuple):
         owner, args: the user's callable and its further arguments.
         role: a name for messages. Together with the method it says all else that `function` depends on.
         controlled: whether it takes the controls. If not, its u is None.
+        arguments: gives its arguments from t, u and the state, if they are not just those.
     """
 
     function: Callable[..., Any]
@@ -42,15 +48,21 @@ class UserFunction(NamedTuple):
     args: Sequence[Any] = ()
     role: str = "the field"
     controlled: bool = True
+    arguments: Callable[..., Sequence[Any]] | None = None
 
 
-def solved(functions: Sequence[UserFunction], inputs: Inputs, options: Options) -> Solved:
-    """The problem, and its results."""
-    field = functions[0]
-    choice = Choice(field.owner, options, inputs)
-    fused = None if len(functions) > 1 or field.args else choice.by_form()
+def solved(functions: Sequence[UserFunction], inputs: Inputs, options: Options, owner: Any = None) -> Solved:
+    """The problem, and its results.
+
+    Args:
+        inputs: its tensors are the scheme's own, if it has any.
+        owner: what the user knows the model as, if that is not the first of the functions.
+    """
+    choice = Choice(functions[0].owner if owner is None else owner, options, inputs)
+    alone = len(functions) == 1 and not functions[0].args and not options.method.scheme.composes
+    fused = choice.by_form() if alone else None
     if fused and options.method.invariant:
-        check_declaration(field.function, inputs, options)
+        check_declaration(functions[0].function, inputs, options)
     return (fused and _on_kernel(*fused, choice)) or _by_calls(functions, choice)
 
 
@@ -63,14 +75,17 @@ def _on_kernel(problem: Problem, tensors: Sequence[Tensor], choice: Choice) -> S
         return problem, problem.forward(inputs)
     except RefusedValue as refused:
         choice.withdraw(f"it {refused}")
-        return None
+    except LeftToEager as left:
+        choice.hand_over(str(left))
+    return None
 
 
-def _first_evaluation(each: UserFunction, arguments: Sequence[Any], options: Options) -> Evaluation:
-    m, (t, u, state) = options.method, arguments
+def _first_evaluation(each: UserFunction, at: Point, options: Options) -> Evaluation:
+    m = options.method
     recorder = partial(captured, each.owner, each.args, (each.role, m)) if options.adjoint == "symplectic" else record
+    arguments = each.arguments(*at) if each.arguments else (at.t, at.u if each.controlled else None, *at.g)
     differentiated = bool(m.invariant or m.per_sample or m.scheme.iterates)
-    return recorder(each.function, t, u if each.controlled else None, *state, spared=2, differentiated=differentiated)
+    return recorder(each.function, *arguments, spared=2, differentiated=differentiated)
 
 
 def _by_calls(user: Sequence[UserFunction], choice: Choice) -> Solved:
@@ -78,28 +93,55 @@ def _by_calls(user: Sequence[UserFunction], choice: Choice) -> Solved:
     if len(inputs.t) == 1:  # no step, and so no evaluation
         problem = Problem(options, None)
         choice.conclude(problem.stats)
-        return problem, problem.backprop(inputs, functions[0])
-    arguments = options.first_arguments(inputs)
+        return problem, problem.backprop(inputs, m.scheme.compose(functions))
+    at = Point(*options.first_arguments(inputs))
     # Forward mode is taken from the recording's graph, so it needs one under no_grad too.
     with torch.enable_grad() if transforming() else nullcontext():
-        firsts = [_first_evaluation(each, arguments, options) for each in user]
-    first, calls, counters = firsts[0], None, None
-    if m.invariant and first.untraceable is None and not transforming():
-        check_declaration(replay(first), inputs, options)
-    counts = first.only_writes and options.adjoint == "symplectic" and not transforming()
-    if counts and not first_reason(firsts[1:], "not_replayable"):
-        calls = Calls(functions, firsts, inputs)
-        counters = calls.counters(inputs, options)
-        first.not_replayable = counters.reason
-    obstacles = [(each.role, x.not_replayable) for each, x in zip(user, firsts, strict=True) if x.not_replayable]
-    if (fused := choice.by_recordings(firsts, obstacles)) and (found := _on_kernel(*fused, choice)):
-        problem, results = found
-    else:
-        if (m.per_sample or m.scheme.iterates) and not transforming():
-            for each, x in zip(user, firsts, strict=True):
-                check_independent(each.role, each.function if x.untraceable else replay(x), x.inputs, m)
-        problem, results = solve_recorded(functions, firsts, inputs, options, calls)
-        choice.conclude(problem.stats, obstacles)
+        firsts = [_first_evaluation(each, at, options) for each in user]
+    calls = counters = None
+    if m.scheme.composes:
+        _vet(functions, firsts, inputs, at, m)
+    elif not transforming():
+        if m.invariant and firsts[0].untraceable is None:
+            check_declaration(replay(firsts[0]), inputs, options)
+        if firsts[0].only_writes and options.adjoint == "symplectic" and not first_reason(firsts[1:], "not_replayable"):
+            calls = Calls(functions, firsts, inputs, m)
+            counters = calls.counters(inputs, options)
+            firsts[0].not_replayable = counters.reason
+    problem, results = _on_some_back_end(user, firsts, choice, calls)
     if calls and counters and not counters.reason:
         calls.catch_up(counters, problem, inputs, results)
     return problem, results
+
+
+def _vet(functions: Sequence[Any], firsts: Sequence[Evaluation], inputs: Inputs, at: Point, m: Method) -> None:
+    each = [
+        Caller(f, first) if first.not_replayable else replay(first) for f, first in zip(functions, firsts, strict=True)
+    ]
+    wanted = needs_derivatives(inputs) or (
+        recording_graphs() and any(x.untraceable and has_other_sources([x.result], x.inputs) for x in firsts)
+    )
+    with outside_inference_mode(copying=False), torch.no_grad(), own_graphs():
+        t, u, *g = (x if x is None else ordinary(x).detach() for x in (at.t, at.u, *at.g))
+        m.scheme.vet(firsts, m.scheme.compose(each), Point(t, u, g), wanted)  # type: ignore[arg-type]
+
+
+def _on_some_back_end(
+    user: Sequence[UserFunction], firsts: Sequence[Evaluation], choice: Choice, calls: Calls | None
+) -> Solved:
+    m = choice.options.method
+    obstacles = [(each.role, x.not_replayable) for each, x in zip(user, firsts, strict=True) if x.not_replayable]
+    if (fused := choice.by_recordings(firsts, obstacles)) and (found := _on_kernel(*fused, choice)):
+        return found
+    if (m.per_sample or m.scheme.iterates) and not m.scheme.composes and not transforming():
+        for each, x in zip(user, firsts, strict=True):
+            check_independent(each.role, each.function if x.untraceable else replay(x), x.inputs, m)
+    try:
+        found = solve_recorded(
+            [x.function for x in user], firsts, choice.inputs, choice.options, calls, choice.patience
+        )
+    except Impatient:
+        choice.insist()
+        return _on_some_back_end(user, firsts, choice, calls)
+    choice.conclude(found[0].stats, obstacles)
+    return found

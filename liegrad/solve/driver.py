@@ -69,9 +69,9 @@ def backward(e: Engine) -> None:
         e.resume(carried)
     for _ in controller.steps_back(e):
         for _ in () if m.interpolates else e.when("output"):
-            m.scheme.end_state(e)
             e.load("g bar", "output", "g", "outputs bar")
             e.call(_add_loss)
+        m.scheme.before_pop(e)
         e.pop(_saved(m), ahead=m.scheme.ahead)
         controller.recall(e)
         outputs.pull(e)

@@ -10,18 +10,17 @@ returns those that it sets. An *array* is a tensor outside the engine, with one 
 whole numbers that are known about a step before the solve, such as the row of the controls that it takes.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 
 from liegrad import internals
+from liegrad.solve.method import Method
 from liegrad.solve.step import Parts
-
-if TYPE_CHECKING:
-    from liegrad.solve.method import Method
 
 Evaluate: TypeAlias = Callable[..., Any]
 """`evaluate(which, key, t, u, *state)`: one of the user's functions, of which the field is number 0.
@@ -56,14 +55,15 @@ class Scope(dict[str, Any]):
         backprop: whether autograd follows the routine, so that a root must be given its derivative.
         records: whether each evaluation that a backward pass will repeat has to be made in the forward pass.
         verifies: whether `expect` wants the values that a pull-back computes on its way.
+        checks: whether Python gets to see the results of the routine, and can raise an error for them.
     """
 
-    method: "Method"
+    method: Method
     tensors: Sequence[Tensor] = ()
     leaves: Sequence[Tensor] = ()
-    backprop = records = verifies = False
+    backprop = records = verifies = checks = False
 
-    def function(self, which: int, stage: Any) -> Callable[..., Any]:
+    def function(self, which: Any, stage: Any) -> Callable[..., Any]:
         """`function(t, u, *state)`, for this stage of the current step."""
         raise NotImplementedError
 
@@ -75,10 +75,14 @@ class Scope(dict[str, Any]):
         """Add to the gradients of the leaves. With `live`, the other samples are to add nothing."""
         raise NotImplementedError
 
+    def learns(self, place: int) -> bool:
+        """Whether that one of the tensors is among the leaves."""
+        return any(x is self.tensors[place] for x in self.leaves)
+
     def terms(self, total: Tensor) -> Any:
-        """A sum over the batch, such as the gradient of a shared t, as a tensor `(*batch,)` that has this sum."""
+        """A sum over the batch, such as the gradient of a shared t, as a tensor `(*batch, …)` that has this sum."""
         batch = self.batch
-        return (total / batch.numel()).expand(batch)
+        return (total / math.prod(batch)).expand((*batch, *total.shape))
 
     def expect(self, replayed: Tensor | None, stage: int) -> None:
         """Say that this evaluation of the field should equal the forward's, which the variable "xi" holds."""
@@ -98,7 +102,7 @@ class Engine(Protocol):
     A sample whose index is negative is left out of a store. What it gets from a load has no meaning.
     """
 
-    method: "Method"
+    method: Method
 
     def call(self, routine: Routine, *settings: Any) -> None:
         """Update the variables. The settings must be hashable."""
@@ -137,6 +141,12 @@ class Engine(Protocol):
 
     def count_step(self) -> None:
         """Outside `steps`, go on to the next step's place on the tape."""
+
+    def scope(self) -> Scope | None:
+        """The variables with their values, if the engine has them now. Python may then branch on those."""
+
+    def reads(self, routine: Routine, settings: Sequence[Any], name: str, result: str) -> bool:
+        """Whether a result of the routine may depend on a variable."""
 
     def watch(self) -> None:
         """Let the caller find out cheaply whether the state is finite."""

@@ -19,6 +19,10 @@ class FusedValueError(SolverError, ValueError):
         return f"backend='fused' cannot finish this solve, since {self.args[0]}. Use backend='auto' or 'eager'."
 
 
+class LeftToEager(Exception):
+    """The kernel gives a solve up, for the eager back end to start again. The argument is a clause that says why."""
+
+
 class ReplayError(RuntimeError):
     """The recording of a field did not repeat the field's values."""
 

@@ -53,7 +53,7 @@ def vjp(x: Scope, function: Callable[..., Any], at: Point, w: Parts) -> tuple[Pa
     ys, ws = zip(*pairs, strict=True)
     grads = internals.run_backward(ys, tuple(inputs), ws, False, False)
     own = [grads[count] if for_t else None, grads[-1] if for_u else None, *grads[: len(g)]]
-    return [y.detach() for y in results], own, grads[len(g) : count]
+    return results, own, grads[len(g) : count]
 
 
 def _slides(m: Method) -> bool:
@@ -65,7 +65,7 @@ def pulled(x: Scope, function: Callable[..., Any], at: Point, *w: Tensor) -> Seq
     """A helper for `Scope.once`: `vjp`, flattened. It gathers the gradients of the leaves."""
     results, (t_bar, *own), leaves = vjp(x, function, at, w)
     x.gather(leaves, moving(x, w) if x.method.per_sample else None)
-    results = results if x.verifies else [None] * len(results)  # type: ignore[list-item]
+    results = [y.detach() for y in results] if x.verifies else [None] * len(results)  # type: ignore[list-item]
     return (*results, t_bar if t_bar is None or at.t.dim() else x.terms(t_bar), *own)
 
 

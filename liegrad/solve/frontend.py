@@ -106,7 +106,7 @@ def _solve(
     field: Any, g0: Element, t: Any, controls: Any, args: Any, stats: SolverStats | None, settings: Any
 ) -> Element:
     options, function, state, t, batch, like = checked_start(field, g0, t, args, options_for(*settings))
-    found = segments(t, t, *controls, settings[-1], batch, like)
+    found = segments(t, t, controls[0], controls[1], settings[-1], batch, like)
     problem, outputs = solved([function], Inputs(found.ends, found.controls, state), options)
     if stats is not None:
         vars(stats).update(vars(problem.stats))

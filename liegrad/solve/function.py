@@ -1,6 +1,6 @@
 """The `torch.autograd.Function`: the Lie-group step forward, and the symplectic discrete adjoint backward."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -11,6 +11,15 @@ from liegrad.groups.transforms import transforming
 from liegrad.solve.derivatives import AdjointSweep, Derivative, TangentSweep, lifted
 from liegrad.solve.problem import Problem
 from liegrad.solve.pushforward import AdjointPlaceholder, transposing
+
+
+def _refuse_other_modes(message: str, cotangents: Sequence[Tensor | None]) -> None:
+    if torch.is_grad_enabled():
+        raise NotImplementedError(message.format("create_graph=True"))
+    if any(
+        x is not None and (internals.is_batch_of_gradients(x) or internals.unwrapped(x) is not x) for x in cotangents
+    ):
+        raise NotImplementedError(message.format("a batch of gradients (vectorize=True)"))
 
 
 class SymplecticAdjoint(torch.autograd.Function):
@@ -49,15 +58,18 @@ class SymplecticAdjoint(torch.autograd.Function):
                 "Trying to backward through the solve a second time, but its states have been freed. Pass "
                 "retain_graph=True to the first backward."
             )
+        if message := problem.options.method.scheme.only_first_order:
+            _refuse_other_modes(message, cotangents)
         if any(x is not None and internals.is_batch_of_gradients(x) for x in cotangents):  # is_grads_batched=True
             return None, *AdjointSweep(needs).by_backprop(problem, problem.kept(ctx), cotangents)
         if transposing.get():
             return None, *AdjointPlaceholder.apply(problem, problem.kept(ctx), needs, *cotangents)
         if torch.is_grad_enabled() or transforming():
             return None, *Derivative.apply(AdjointSweep(needs), problem, len(needs), *problem.kept(ctx), *cotangents)
-        if not internals.graph_is_kept():
+        grads = problem.adjoint(cotangents, problem.unflatten(needs)).flat()
+        if not internals.graph_is_kept():  # only now: autograd keeps the graph of a backward that was interrupted
             ctx.problem = None
-        return None, *problem.adjoint(cotangents, problem.unflatten(needs)).flat()
+        return None, *grads
 
     @staticmethod
     def jvp(ctx: Any, _: None, *directions: Tensor | None) -> tuple[Tensor, ...]:

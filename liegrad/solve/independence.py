@@ -18,8 +18,8 @@ def check_independent(role: str, function: Callable[..., Any], inputs: Sequence[
     if batch.numel() < 2:
         return
     with torch.inference_mode(False), torch.enable_grad(), own_graphs():
-        t, u, *state = (x if x is None else ordinary(x).detach() for x in inputs)
-        result = function(t, u, *(state := [x.requires_grad_() for x in state]))
+        state = [ordinary(x).detach().requires_grad_() for x in inputs[2:]]
+        result = function(*(x if x is None else ordinary(x).detach() for x in inputs[:2]), *state)
         results = [y for y in ([result] if isinstance(result, Tensor) else result) if y.requires_grad]
         waves = [torch.arange(1, 1 + y.numel(), device=y.device).sin().to(y.dtype).reshape(y.shape) for y in results]
         numbers, leaks = torch.arange(batch.numel(), device=state[0].device).reshape(batch), []

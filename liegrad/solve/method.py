@@ -2,13 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 from liegrad.groups import Group
 from liegrad.solve.charts import Atlas, atlas_of
-
-if TYPE_CHECKING:
-    from liegrad.solve.steppers.base import Scheme
 
 COLUMNS = ("place", "next", "step", "segment", "output", "renormalizes", "starts", "resumes", "writes", "taped", "ends")
 """Of a line: the step's place in the run, the next place, its place in the solve, its segment of t, the output that it
@@ -29,6 +26,7 @@ class Method:
     """Equal methods take the same steps by the same code.
 
     Attributes:
+        scheme: the stepper, a `Scheme`.
         control: "scheduled" for steps that are known beforehand, "shared" for steps that the batch chooses together,
             and "per sample".
         terms: how many coefficients the controls have in each segment of t. With 0 they are held.
@@ -42,7 +40,7 @@ class Method:
 
     group: Group
     retraction: str
-    scheme: "Scheme"
+    scheme: Any
     control: str = "scheduled"
     terms: int = 0
     interpolates: bool = False

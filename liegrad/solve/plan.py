@@ -15,7 +15,7 @@ from liegrad.solve.method import Method
 from liegrad.solve.options import Options
 from liegrad.solve.step import RENORMALIZE_EVERY
 
-_MOST_REMEMBERED_STEPS = 4096
+MOST_REMEMBERED_STEPS = 4096
 _STEPS_A_RUN = 2**18  # times the samples that have their own t. It bounds the arrays of a run without a tape
 
 
@@ -125,10 +125,10 @@ class Plan:
         grid = self.grid
         if grid is None:
             return _unscheduled_lines(start, stop - start, flags)
-        if grid.plain and len(grid) < _MOST_REMEMBERED_STEPS:  # such grids are themselves made once
+        if grid.plain and len(grid) < MOST_REMEMBERED_STEPS:  # such grids are themselves made once
             return _plain_lines(grid, start, stop, flags, backward)
         interval, output = grid.interval[start:stop], grid.output[start:stop]
-        if stop - start < _MOST_REMEMBERED_STEPS and interval.dtype == output.dtype:
+        if stop - start < MOST_REMEMBERED_STEPS and interval.dtype == output.dtype:
             return _remembered_lines(interval.tobytes(), output.tobytes(), interval.dtype, start, flags, backward)
         return _scheduled_lines(interval, output, start, flags, backward)
 
@@ -212,6 +212,10 @@ class Plan:
         high = fraction.to(self.like.dtype)
         queries = torch.stack([segment.to(high.dtype), high, (fraction - high).detach().to(high.dtype)], -1)
         return self._by_clock(self.cast(torch.cat([queries, torch.full_like(queries[:1], -1)])))
+
+    def failure(self, outputs: Sequence[Tensor], backend: str) -> Exception | None:
+        """Its own error for scheduled steps that end on a state that is not finite, if it has one."""
+        return None
 
     def results(self) -> dict[str, Rows]:
         """The arrays that the forward loop writes. All but the outputs are still empty."""

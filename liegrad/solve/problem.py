@@ -1,5 +1,6 @@
 """One solve: its forward pass on a back end, and the sweeps that differentiate it."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from liegrad.capture.modes import full_precision, own_graphs, tracked
+from liegrad.capture.modes import full_precision, ordinary, outside_inference_mode, own_graphs, tracked
 from liegrad.solve.backends.eager import EagerRunner
 from liegrad.solve.backends.eager_arrays import assembled
 from liegrad.solve.checkpoints import Checkpoints
@@ -26,6 +27,21 @@ from liegrad.solve.sweeps import Adjoint, Carry, Runner, Stretch, Sweeps
 from liegrad.solve.variation import jvp_by_vjp
 
 
+class Impatient(Exception):
+    """An eager solve whose steps were not known has turned out to be long enough for the kernel."""
+
+
+def _impatient(evaluate: Evaluate, patience: int) -> Evaluate:
+    calls = itertools.count()
+
+    def counted(*arguments: Any) -> Any:
+        if next(calls) > patience:
+            raise Impatient
+        return evaluate(*arguments)
+
+    return counted
+
+
 class Problem:
     """What `SymplecticAdjoint` solves. After the forward it also holds what the backward needs: states, and no graph.
 
@@ -33,15 +49,20 @@ class Problem:
     stopped and their `Summary` follow, each with a first axis of length one.
 
     Args:
-        functions: the user's, replayable. None where no derivative will be taken.
+        functions: the user's, replayable. Without them, `forward` must be given an `Evaluate`.
+        differentiable: whether a derivative may be taken, if there are functions.
         grid: the steps, if they are already chosen.
     """
 
     tapes_shared_steps = may_leave_group = True
+    patience: int | None = None
+    """The evaluations after which the forward pass raises `Impatient`."""
 
-    def __init__(self, options: Options, functions: Functions | None, grid: Grid | None = None) -> None:
+    def __init__(
+        self, options: Options, functions: Functions | None, grid: Grid | None = None, differentiable: bool = True
+    ) -> None:
         self.options, self.functions, self.grid = options, functions, grid
-        self.differentiable = functions is not None
+        self.differentiable = differentiable and functions is not None
         self.stats = SolverStats(backend="eager")
         self._solved: Inputs | None = None
         self._ahead: tuple[Tensor, ...] | None = None
@@ -75,7 +96,10 @@ class Problem:
         return self._solved
 
     def _runner(self, evaluate: Evaluate | None = None, records: bool = False) -> Runner:
-        return EagerRunner(self.functions, self._values().tensors, (), evaluate, records=records)
+        tensors = self._values().tensors
+        if self.patience is not None and self.functions is not None:
+            evaluate = _impatient(partial(self.functions, tensors), self.patience)
+        return EagerRunner(self.functions, tensors, (), evaluate, records=records)
 
     def forward(self, inputs: Inputs, evaluate: Evaluate | None = None, records: bool = False) -> tuple[Tensor, ...]:
         """The results, without a graph."""
@@ -83,6 +107,10 @@ class Problem:
             self._solved = self._solved._replace(tensors=[x.detach() for x in inputs.tensors])
             results, self._ahead = self._ahead, None
             return results
+        m = self.options.method
+        if (m.events or m.scheme.iterates) and torch.is_inference_mode_enabled():  # their steps take gradients
+            with outside_inference_mode(copying=False):
+                return self.forward(inputs._replace(tensors=[*map(ordinary, inputs.tensors)]), evaluate, records)
         self._solved = self._own(inputs)
         self._plan = self.plan(self._solved)
         with full_precision(self._plan.like.device), own_graphs():
@@ -134,7 +162,8 @@ class Problem:
         results = self._results(plan, rows, sweeps.count if summary is None else self.stats.steps, backprop)
         outputs = results[: len(first["g"])]
         if m.scheduled and not runner.finite(carry):  # a state that is not finite never recovers
-            raise blow_up(plan, outputs, None if backprop else Sweeps(plan, runner))
+            own = plan.failure(outputs, self.stats.backend)
+            raise own or blow_up(plan, outputs, None if backprop else Sweeps(plan, runner))
         if self.may_leave_group:
             check_on_group(plan, carry["g"] if m.per_sample else [x[-1] for x in outputs])
         if keeps:
@@ -185,7 +214,10 @@ class Problem:
         pairs = [*zip(self._values().tensors, needs.tensors, strict=True)]
         tensors = [tracked(x) if needed else x for x, needed in pairs]
         leaves = [x for x, (_, needed) in zip(tensors, pairs, strict=True) if needed]
-        return EagerRunner(self.functions, tensors, leaves, failures=self._summary is not None and self._summary.failed)
+        runner = EagerRunner(self.functions, tensors, leaves, failures=bool(self._summary and self._summary.failed))
+        if self.options.method.scheme.composes:  # a constant term of an energy has the gradient zero, and not None
+            runner.gathered.add([*map(torch.zeros_like, leaves)])
+        return runner
 
     def adjoint(self, cotangents: Sequence[Tensor | None], needs: Inputs) -> Inputs:
         """The gradients of the inputs that need one, by the discrete adjoint. None is zero."""

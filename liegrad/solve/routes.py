@@ -24,7 +24,7 @@ from liegrad.capture.selection import LOST_IN_NUMPY
 from liegrad.capture.tape import Tape
 from liegrad.groups.transforms import transforming
 from liegrad.solve.calls import FIRST, Calls, recorded, replay, tensors_of
-from liegrad.solve.engine import UNSEEN, Functions, Inputs
+from liegrad.solve.engine import UNSEEN, Inputs
 from liegrad.solve.errors import refusal
 from liegrad.solve.function import SymplecticAdjoint
 from liegrad.solve.options import Options
@@ -45,18 +45,22 @@ def solve_recorded(
     inputs: Inputs,
     options: Options,
     calls: Calls | None,
+    patience: int | None = None,
 ) -> Solved:
     """The solve with the `functions`, each `function(t, u, *state)`, whose evaluations at the start are `firsts`."""
     not_replayable, untraceable = (first_reason(firsts, kind) for kind in ("not_replayable", "untraceable"))
     if not_replayable is None and options.adjoint == "symplectic" and _sweeps_serve(firsts):
-        return _by_recordings(firsts, inputs, options)
+        return _by_recordings(firsts, inputs, options, patience)
     if options.backend == "compiled" and untraceable is None:
-        raise refusal(f"the field is no fixed function of its tensors, since {not_replayable}")
-    if transforming() or (recording_graphs() and (options.adjoint == "autograd" or untraceable is not None)):
+        raise refusal(f"the model is no fixed function of its tensors, since {not_replayable}")
+    by_graphs = options.adjoint == "autograd" or (untraceable is not None and not options.method.scheme.composes)
+    if transforming() or (recording_graphs() and by_graphs):
         return _by_backprop([*map(Caller, functions, firsts)], firsts, inputs, options)
-    calls = calls or Calls(functions, firsts, inputs)
+    calls = calls or Calls(functions, firsts, inputs, options.method)
     if calls.tape is not None:
         return _by_tape(calls, calls.tape, inputs, options)
+    if options.backend == "compiled":
+        _no_effect("backend='compiled'", f"The model is called at every evaluation, since {untraceable}.")
     problem = Problem(options, None)
     return problem, problem.forward(inputs, calls)
 
@@ -75,22 +79,20 @@ def needs_derivatives(inputs: Inputs) -> bool:
     return transforming() or (recording_graphs() and any(x is not None and x.requires_grad for x in inputs.flat()))
 
 
-def _problem_for(options: Options, firsts: Sequence[Evaluation], functions: Functions, wanted: bool) -> Problem:
-    if options.backend != "compiled":
-        return Problem(options, functions if wanted else None)
-    from liegrad.solve.backends.compiled.engine import CompiledProblem  # PyTorch's compiler takes seconds to import
-
-    return CompiledProblem(options, functions if wanted else None, firsts)
-
-
-def _by_recordings(firsts: Sequence[Evaluation], inputs: Inputs, options: Options) -> Solved:
-    inputs, functions = inputs._replace(tensors=tensors_of(firsts)), recorded(firsts)
+def _by_recordings(firsts: Sequence[Evaluation], inputs: Inputs, options: Options, patience: int | None) -> Solved:
+    functions, own = recorded(firsts, inputs, options.method.scheme), len(inputs.tensors)
+    inputs = inputs._replace(tensors=tensors_of(firsts, inputs))
     wanted = needs_derivatives(inputs)
-    problem = _problem_for(options.for_derivatives if wanted else options, firsts, functions, wanted)
+    problem = Problem(options.for_derivatives if wanted else options, functions, differentiable=wanted)
+    if options.backend == "compiled":
+        from liegrad.solve.backends.compiled.engine import CompiledProblem  # PyTorch's compiler takes seconds to import
+
+        problem = CompiledProblem(problem, firsts, inputs, own)
+    problem.patience = patience
     if wanted:
         return problem, SymplecticAdjoint.apply(problem, *inputs.copied())
     with torch.no_grad():
-        return problem, problem.forward(inputs, lambda *call: functions(inputs.tensors, *call))
+        return problem, problem.forward(inputs)
 
 
 def _by_tape(calls: Calls, tape: Tape, inputs: Inputs, options: Options) -> Solved:
@@ -125,7 +127,7 @@ def _by_backprop(callers: Sequence[Caller], firsts: Sequence[Evaluation], inputs
     if (
         not transforming()
         and first.untraceable is None
-        and needs_derivatives(inputs._replace(tensors=tensors_of(firsts)))
+        and needs_derivatives(inputs._replace(tensors=tensors_of(firsts, inputs)))
     ):
         options = options.for_derivatives
     problem, copies, guards = Problem(options, None), Copies(), options.adjoint == "symplectic"
@@ -136,7 +138,7 @@ def _by_backprop(callers: Sequence[Caller], firsts: Sequence[Evaluation], inputs
             guard_second_derivatives(nodes)
         return result
 
-    known = {FIRST: guarded(start, first.first_node)}
+    known: dict[Hashable, Any] = {FIRST: guarded(start, first.first_node)}
 
     def evaluate(which: int, key: Hashable, *arguments: Tensor | None) -> Any:
         if key is UNSEEN:
@@ -155,7 +157,9 @@ def _by_backprop(callers: Sequence[Caller], firsts: Sequence[Evaluation], inputs
 
 def _keeps_graphs(problem: Problem, why: str) -> None:
     """Say why the solve keeps activations, and say it aloud where that defeats an option."""
-    problem.stats.reason, options = f"The solve keeps the field's activations, since {why}.", problem.options
+    options = problem.options
+    whose = "the activations of the model" if options.method.scheme.composes else "the field's activations"
+    problem.stats.reason = f"The solve keeps {whose}, since {why}."
     if options.checkpoints is not None or options.backend == "compiled":
         _no_effect("backend='compiled'" if options.backend == "compiled" else "checkpoints", problem.stats.reason)
 

@@ -218,11 +218,10 @@ def test_nothing_to_compute(builds):
     assert not builds
 
 
-def test_a_declared_invariance_is_checked_along_the_way(builds):
-    g0, _ = start(LINE, 2)
-    gs = odeint(lambda t, g: t * g, g0, T, LINE, method="euler", backend="compiled", left_invariant=True)
-    with pytest.raises(ValueError, match="declared left_invariant"):
-        gs.sum().backward()
+def test_a_declared_invariance_that_fails_on_the_way_leaves_the_gradient_right(builds):
+    g0, parts = start(LINE, 2)
+    found = results(lambda t, g: t * g, g0, T, LINE, parts, method="euler", backend="compiled", left_invariant=True)
+    torch.testing.assert_close(found, results(lambda t, g: t * g, g0, T, LINE, parts, method="euler", backend="eager"))
 
 
 def test_a_blow_up_is_reported(builds):

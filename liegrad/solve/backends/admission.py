@@ -1,6 +1,7 @@
-"""Telling on the kernel that a start needs no projection. In PyTorch that takes longer than a small fused solve.
+"""Checks inside the kernel that g0 is on the group, so that the projection in PyTorch can be skipped.
 
-It only ever spares a call of `Group.admit` that would change nothing, so no result depends on whether it is used.
+That projection takes longer than a small fused solve. The check only ever spares a call of `Group.admit` that would
+change nothing, so no result depends on whether it is used.
 """
 
 from collections.abc import Callable, Sequence
@@ -43,14 +44,14 @@ def _has_formula(group: Group) -> bool:
     )
 
 
-def prepare(group: Group, state: Sequence[Tensor]) -> None:
+def prepare(group: Group, dtype: torch.dtype) -> None:
     """Lower the check for a group whose solves run fused, if its `defect` is a plain formula."""
     from liegrad.fused.assembler import Assembler
     from liegrad.fused.machine import Machine
     from liegrad.fused.program import Memory, Program, Schedule, array_of
     from liegrad.lowering.routine import lower
 
-    dtype, names = state[0].dtype.to_real(), [f"g{i}" for i in range(len(state))]
+    names = [f"g{i}" for i in range(len(group.factors))]
     if (group, dtype) in _checks or not all(
         _has_formula(x.group if isinstance(x, Power) else x) for x in group.factors
     ):

@@ -27,7 +27,7 @@ from liegrad.fused.errors import StorageError
 from liegrad.lowering.errors import TooLarge, Unlowerable
 from liegrad.solve.errors import warn
 
-_WORTH_LOWERING = 300  # evaluations of a small batch
+WORTH_LOWERING = 300  # evaluations of a small batch
 _SMALL_BATCH = 512  # samples that double the cost of an eager evaluation
 _MOST_BYTES = 2**28
 _MOST_KEYS = 1024
@@ -73,8 +73,8 @@ class Refusal(NamedTuple):
     error: Exception | None = None
 
 
-_TOO_EARLY = Refusal(
-    f"it has not yet been evaluated {_WORTH_LOWERING} times as it is now, which is when lowering starts to pay. Pass "
+TOO_EARLY = Refusal(
+    f"it has not yet been evaluated {WORTH_LOWERING} times as it is now, which is when lowering starts to pay. Pass "
     "backend='fused' to lower it at once. Each value of a Python number outside + − × ÷ counts alone, and so does each "
     "batch size that it uses as a number: keep a number that changes in a tensor"
 )
@@ -156,8 +156,8 @@ class ProgramCache:
         scaled = [(x, Scaling.through(x.batch, x.sizes, batch, sizes)) for x in relatives]
         pairs = [(x, scaling) for x, scaling in scaled if scaling is not None]
         second_size = len(pairs) == 1 and not isinstance(pairs[0][0].outcome, Refusal)
-        if not (at_once or second_size or self._work.get(sizes.family, 0) + work >= _WORTH_LOWERING):
-            return _TOO_EARLY
+        if not (at_once or second_size or self._work.get(sizes.family, 0) + work >= WORTH_LOWERING):
+            return TOO_EARLY
         self._work.pop(sizes.family, None)
         outcome = _built(build)
         for relative, scaling in pairs[-2:]:

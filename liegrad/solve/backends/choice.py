@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -12,11 +12,19 @@ from liegrad.capture.modes import recording_graphs
 from liegrad.capture.recording import Evaluation
 from liegrad.capture.sizes import Sizes
 from liegrad.groups.transforms import transforming
-from liegrad.solve.backends.cache import Refusal, Request, obstacle_to_kernel, programs, work_of
+from liegrad.solve.backends.cache import (
+    TOO_EARLY,
+    WORTH_LOWERING,
+    Refusal,
+    Request,
+    obstacle_to_kernel,
+    programs,
+    work_of,
+)
 from liegrad.solve.backends.slow_fields import note_eager_work, note_fused
 from liegrad.solve.calls import recorded, tensors_of
 from liegrad.solve.engine import Functions, Inputs, Point
-from liegrad.solve.errors import FusedValueError, fused_refusal, refusal
+from liegrad.solve.errors import FusedValueError, PerformanceWarning, fused_refusal, refusal, warn
 from liegrad.solve.form import FusedForm, GridForm, form_of
 from liegrad.solve.grid import Grid
 from liegrad.solve.options import Options, SolverStats
@@ -36,11 +44,25 @@ def _fused() -> Any:
     return import_module("liegrad.solve.backends.fused")
 
 
+class _Forms(NamedTuple):
+    """The shapes of a solve's inputs without their axis of time. In a key it has `sizes`, as a recording has."""
+
+    sizes: Sizes
+
+    @staticmethod
+    def of(inputs: Inputs) -> "_Forms":
+        t, controls, state, own = inputs
+        shapes = [t.shape[1:], () if controls is None else controls.shape[1:], *(x.shape for x in (*state, *own))]
+        kinds = [x if x is None else x.dtype for x in (controls, *state)], [x.requires_grad for x in own]
+        return _Forms(Sizes((*map(len, shapes), *map(tuple, kinds)), tuple(n for shape in shapes for n in shape)))
+
+
 class Choice:
     """Looks for a way onto the kernel: through the field's fused form, or else through recordings.
 
     Attributes:
         reason: why there is none, once that is known.
+        patience: if it is only too early to lower, and the steps are not known: the eager evaluations that end that.
     """
 
     def __init__(self, field: Any, options: Options, inputs: Inputs) -> None:
@@ -48,6 +70,8 @@ class Choice:
         self.batch = inputs.state[0].shape[: -len(options.group.factors[0].shape)]
         self.samples, m = self.batch.numel(), options.method
         self._request: Request | None = None
+        self.patience: int | None = None
+        self._insisting = options.backend == "fused"
         self._costly, self._clocks = False, inputs.t.dim() > 1 or m.per_sample
         # In a lane the sites of a grid go together, so they can have no masks of their own.
         self._neighbours = not (m.per_sample or m.scheme.iterates or (m.interpolates and self._clocks))
@@ -73,6 +97,17 @@ class Choice:
             raise FusedValueError(reason) from None
         self._request = None
         self._decline(Refusal(reason))
+
+    def hand_over(self, reason: str) -> None:
+        """Give up the kernel for a solve that needs what only the eager back end has."""
+        self._request, self.reason, self._costly = None, f"The solve does not run fused, since {reason}.", True
+        if self.options.backend == "fused":
+            warn(f"backend='fused' has no effect on this call. {self.reason}", PerformanceWarning)
+            self._costly = False
+
+    def insist(self) -> None:
+        """Look again, and lower at once."""
+        self.reason, self.patience, self._insisting, self._costly = "", None, True, False
 
     def by_form(self) -> Fused | None:
         """A form is known to be pure and to treat samples alike. So it needs no recording, and serves every batch."""
@@ -117,13 +152,20 @@ class Choice:
     def by_recordings(self, firsts: Sequence[Evaluation], obstacles: Obstacles) -> Fused | None:
         if self.reason:
             return None
-        tensors, role = tensors_of(firsts), "the field" if len(firsts) == 1 else "the field or a function beside it"
+        inputs, scheme = self.inputs, self.options.method.scheme
+        tensors, role = (
+            tensors_of(firsts, inputs),
+            "the field" if len(firsts) == 1 and not scheme.composes else "the model",
+        )
         if obstacles:
             return self._decline(Refusal(obstacles[0][1]), obstacles[0][0])  # type: ignore[func-returns-value]
         if obstacle := obstacle_to_kernel(tensors):
             return self._decline(Refusal(obstacle), role)  # type: ignore[func-returns-value]
-        key, numbers = tuple([x.recording for x in firsts]), [y for x in firsts for y in x.numbers]
-        return self._fused(key, recorded(firsts), tensors, numbers, lambda: self.inputs, role)
+        key: tuple[Any, ...] = tuple([x.recording for x in firsts])
+        numbers = [y for x in firsts for y in x.numbers]
+        if scheme.composes:  # its recordings need not have seen t, the controls or its own tensors
+            key += (_Forms.of(inputs),)
+        return self._fused(key, recorded(firsts, inputs, scheme), tensors, numbers, lambda: inputs, role)
 
     def _fused(
         self,
@@ -150,7 +192,7 @@ class Choice:
             variables = {"g": inputs.state, "u": u if u is None else u[0]}
             return _fused().Routines(m, backward, functions, given, point, variables, self._neighbours)
 
-        routines, insisting = programs.known(own), role is None or options.backend == "fused"
+        routines, insisting = programs.known(own), role is None or self._insisting
         if routines is None:
             self._request, inputs = Request.alone(own, self.batch), example()
             if role is not None:
@@ -158,9 +200,11 @@ class Choice:
                 self._request = Request(
                     own, self.batch, sizes._replace(family=(sizes.family, m, wanted, self._neighbours))
                 )
-            work = work_of(len(grid) * m.scheme.stages, self.samples)
+            work = work_of(len(grid) * m.scheme.parts * m.scheme.stages, self.samples)
             routines = programs.routines(self._request, lambda: lower(inputs), work, insisting)
         if isinstance(routines, Refusal):
+            if routines is TOO_EARLY and not m.scheduled:
+                self.patience = WORTH_LOWERING // work_of(1, self.samples)
             return None if role is None else self._decline(routines, role)  # type: ignore[func-returns-value]
         sites = math.prod(routines.grid(self.batch))
         if sites > _MOST_LONE_SITES and self.samples <= 2 * sites and not insisting:

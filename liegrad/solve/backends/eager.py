@@ -120,6 +120,12 @@ class EagerEngine:
     def count_step(self) -> None:
         self.x.step += 1
 
+    def scope(self) -> EagerScope:
+        return self.x
+
+    def reads(self, routine: Routine, settings: Sequence[Any], name: str, result: str) -> bool:
+        return True
+
     def watch(self) -> None:
         self.result = {"g": self.x["g"]}
 
@@ -161,12 +167,12 @@ class EagerRunner:
         evaluate: Evaluate | None = None,
         **modes: bool,
     ) -> None:
-        self._gathered = Gathered(len(leaves))
+        self.gathered = Gathered(len(leaves))
         self._shared = {
             "functions": functions,
             "tensors": tensors,
             "leaves": leaves,
-            "gathered": self._gathered,
+            "gathered": self.gathered,
         } | modes
         self._shared["evaluate"] = evaluate or (functions and partial(functions, tensors))
 
@@ -208,4 +214,4 @@ class EagerRunner:
         return all_finite(carry["g"])
 
     def gradients(self) -> Sequence[Tensor | None]:
-        return self._gathered.totals
+        return self.gathered.totals

@@ -52,9 +52,9 @@ class EagerScope(Scope):
     evaluate: Evaluate
     gathered: Gathered
     step: int
-    failures = False
+    failures, checks = False, True
     doubts: list[tuple[set[int], Tensor]]
-    expected: list[tuple[int, Tensor, Tensor]]
+    expected: list[tuple[int, int, Tensor, Tensor]]
 
     def beside(self, variables: dict[str, Any]) -> "EagerScope":
         """This scope with other variables."""
@@ -65,7 +65,7 @@ class EagerScope(Scope):
     def _key(self, stage: Any) -> Any:
         return stage if stage is None or stage is UNSEEN else (self.step, stage)
 
-    def function(self, which: int, stage: Any) -> Callable[..., Any]:
+    def function(self, which: Any, stage: Any) -> Callable[..., Any]:
         return partial(self.evaluate, which, self._key(stage))
 
     def zero(self) -> Tensor:
@@ -77,7 +77,7 @@ class EagerScope(Scope):
         self.gathered.add(grads)
 
     def once(self, helper: Callable[..., Any], which: int, stage: Any, at: Point, *more: Tensor) -> Sequence[Any]:
-        m, function = self.method, self.function(which, stage)
+        m, function = self.method, partial(self.evaluate, which, self._key(stage))
         if helper is not pulled or not (m.per_sample or m.invariant):
             return helper(self, function, at, *more)
         found = [
@@ -114,13 +114,15 @@ class EagerScope(Scope):
 
     def expect(self, replayed: Tensor | None, stage: int) -> None:
         if replayed is not None:
-            self.expected.append((self.step, replayed, self["xi"][..., stage, :]))
+            self.expected.append((self.step, stage, replayed, self["xi"]))
 
     def compare(self) -> None:
         """Turn what was expected so far into one doubt, without waiting for a device."""
         if self.expected:
-            steps, replayed, stored = zip(*self.expected, strict=True)
-            self.doubts.append(({*steps}, differ(torch.stack(replayed), torch.stack(stored))))
+            steps, stages, replayed, xi = zip(*self.expected, strict=True)
+            each = dict(zip(steps, xi, strict=True))
+            rows, stored = {k: i for i, k in enumerate(each)}, torch.stack([*each.values()]).movedim(-2, 1)
+            self.doubts.append(({*each}, differ(torch.stack(replayed), stored[[rows[k] for k in steps], [*stages]])))
             self.expected.clear()
 
 

@@ -12,6 +12,7 @@ from liegrad.fused.assembler import Assembler
 from liegrad.fused.gate import is_stored
 from liegrad.fused.machine import Machine
 from liegrad.fused.program import Program
+from liegrad.lowering.graph import SHARED
 from liegrad.lowering.routine import Lowering, Routine, lower
 from liegrad.solve import driver
 from liegrad.solve.backends import admission
@@ -122,7 +123,7 @@ class Loop:
                 self.forms[f"returned {name} {part}"] = x.shape[len(self._tracer.batch) :], x.dtype
 
     def _tape(self, names: Sequence[str], following: bool, restore: bool) -> None:
-        column = self._index("next" if following else "place")
+        column = 1 + self.method.columns.index("next" if following else "place")
         for own, _, count in (found for name in names for found in self._parts(name)):
             first, _ = self.taped.setdefault(own, (self.rows, count))
             self._used.add(own)
@@ -186,6 +187,15 @@ class Loop:
     def count_step(self) -> None:
         pass
 
+    def scope(self) -> None:
+        return None
+
+    def reads(self, routine: Callable[..., Updates], settings: Sequence[Any], name: str, result: str) -> bool:
+        lowered, _ = self._tracer.routine(self.method, routine, settings, self._variables)
+        graph = lowered.graph
+        live = (graph.nodes[node] for node in graph.live(lowered.results[result].tolist()) if node < SHARED)
+        return any(node[:2] == ("input", name) for node in live)
+
     def watch(self) -> None:
         self.call(_blown_up)
         self._open.append(lambda code: code.alarm("blown up"))
@@ -217,7 +227,7 @@ class Routines:
         self.closed_form = all(getattr(chart.group, "closed_form", True) for chart in method.atlas.charts)
         for i, x in enumerate(tensors):  # a field with a form is not called, so lowering is the first to read them
             is_stored(x, f"tensor {i} of the field")
-        admission.prepare(method.group, example.g)
+        admission.prepare(method.scheme.start_group(method.group), example.g[0].dtype.to_real())
         self.learned = [x.requires_grad for x in tensors]
 
         def build(lowering: Lowering) -> tuple[dict[str, Routine], dict[tuple[Method, bool], Loop]]:
@@ -240,7 +250,7 @@ class Routines:
     @property
     def nbytes(self) -> int:
         """An estimate of the memory that it holds. That grows when a program is first assembled or run."""
-        return sum(x.nbytes for x in (*self.routines.values(), *self._programs.copy().values()))
+        return sum(x.nbytes for x in self.routines.values()) + sum(x.nbytes for x in [*self._programs.values()])
 
     def __str__(self) -> str:
         return "\n\n".join(f"{name}:\n{routine}" for name, routine in self.routines.items())

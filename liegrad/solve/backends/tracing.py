@@ -52,7 +52,7 @@ class _TracedScope(Scope):
         self.gradients: list[tuple[int, Tensor]] = []
         self.live: Tensor | None = None
 
-    def function(self, which: int, stage: Any) -> Callable[..., Any]:
+    def function(self, which: Any, stage: Any) -> Callable[..., Any]:
         return partial(self._tracer.functions, self.tensors, which, None)
 
     def once(self, helper: Callable[..., Any], which: int, stage: Any, at: Point, *more: Tensor) -> Sequence[Any]:

@@ -158,12 +158,10 @@ def _first_size(x: Scope) -> Updates:
 
 def _stage_inputs(x: Scope, position: Position) -> Updates:
     """The times of the step's nodes, and their fractions of the segment."""
-    nodes = x.method.scheme.nodes
-    fractions = [
-        position.fraction(c) if c < 1 else torch.where(position.closes > 0, 1, position.fraction(1)) for c in nodes
-    ]
-    stacked, (start, end, _) = torch.stack(fractions, -1), x["bounds"].unsqueeze(-2).unbind(-1)
-    return {"times": torch.lerp(start, end, stacked), "fractions": stacked}
+    _, s, low, ds, closes = (entry.unsqueeze(-1) for entry in position)
+    nodes, (start, end, _) = s.new_tensor(x.method.scheme.nodes), x["bounds"].unsqueeze(-2).unbind(-1)
+    fractions = torch.where(closes * nodes == 1, 1, s + torch.addcmul(low, nodes, ds))
+    return {"times": torch.lerp(start, end, fractions), "fractions": fractions}
 
 
 def _propose(x: Scope) -> Updates:
@@ -204,7 +202,7 @@ def _judge(x: Scope) -> Updates:
     m, error, active, position = x.method, x["error size"], x["active"], Position.of(x)
     accepted = active & (error <= 1)
     rejected = active & ~accepted
-    updates = {"accepted": accepted, "step": torch.where(accepted, x["steps"], -1)}
+    updates = {"accepted": accepted, "step": torch.where(accepted, x["steps"], -1) if m.dense else None}
     updates["evaluations"] = x["evaluations"] + active * m.scheme.evaluations(x)
     if not m.estimates:
         return updates | {"active": accepted, "status": torch.where(rejected, Status.NOT_FINITE.value, x["status"])}

@@ -84,7 +84,7 @@ def _advance(x: Scope) -> Updates:
 
 def cleared(x: Scope) -> Updates:
     """Zero cotangents for what a step is given."""
-    m, bars = x.method, {}
+    m, bars = x.method, dict[str, torch.Tensor]()
     if timed(m):
         nodes = x["h"].new_zeros(*x.batch, len(m.scheme.nodes))
         bars |= {"h bar": x["h"].new_zeros(*x.batch, 1), "times bar": nodes}

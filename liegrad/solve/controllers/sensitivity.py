@@ -16,7 +16,7 @@ from liegrad.solve.engine import UNSEEN, Engine, Point, Scope, Updates, choose
 from liegrad.solve.evaluations import FIELD, Stages, transposed
 from liegrad.solve.method import Method
 
-_ATTEMPTS_BETWEEN = 8  # two estimates, unless the step has doubled
+_ATTEMPTS_BETWEEN = 12  # two estimates, unless the step has doubled
 _SLACK, _LOOSEST = 1000, 0.03  # the estimated error of a perturbation's step, in tolerances, and at most
 _MOST_DECAY = 200.0
 _NEGLIGIBLE = 1e-6  # of (h·λ)². Below it the direction may be no more than rounding

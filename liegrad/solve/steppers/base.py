@@ -1,11 +1,13 @@
 """What the driver asks of a stepper."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
-from liegrad.solve.engine import Engine, Routine, Scope
+from liegrad.groups import Group
+from liegrad.solve.engine import Engine, Point, Routine, Scope
 
 
 class Scheme:
@@ -26,6 +28,9 @@ class Scheme:
         degree: of the interpolant.
         iterates: whether it makes evaluations that no backward pass repeats.
         ahead: a routine on "g", "h" and the saved variables, which an engine may run for many steps at once.
+        parts: how many lines one of its steps has.
+        composes: whether the functions that it evaluates are those of `compose`, and not the user's own.
+        only_first_order: the message, with a place for the mode, if it has only first derivatives in reverse mode.
     """
 
     order: int
@@ -35,7 +40,9 @@ class Scheme:
     saved: Sequence[str] = ()
     carried: Sequence[str] = ()
     columns: Sequence[str] = ()
-    opens_with_field = hands_on = iterates = False
+    opens_with_field = hands_on = iterates = composes = False
+    parts = 1
+    only_first_order: str | None = None
     ahead: Routine | None = None
 
     def step(self, e: Engine) -> None:
@@ -61,6 +68,17 @@ class Scheme:
         """For ẋ = λx: the error estimate's leading coefficient in hλ, and the largest stable −hλ."""
         return 1 / math.factorial((self.error_order or 0) + 1), 2.0
 
+    def start_group(self, group: Group) -> Group:
+        """The group of the user's g0, where the state is on this one."""
+        return group
+
+    def compose(self, functions: Sequence[Callable[..., Any]]) -> Callable[..., Any]:
+        """From the user's functions, `evaluate(which, *arguments)`."""
+        return lambda which, *arguments: functions[which](*arguments)
+
+    def vet(self, firsts: Sequence[Any], evaluate: Callable[..., Any], at: Point, differentiated: bool) -> None:
+        """If it `composes`, check before the solve what it takes on trust. `firsts` are the first evaluations."""
+
     def begin(self, e: Engine) -> None:
         """Before the first step of a solve."""
 
@@ -71,5 +89,5 @@ class Scheme:
         """Store the output that the step has ended on, or the first."""
         e.store("g", None if first else "output", "outputs")
 
-    def end_state(self, e: Engine) -> None:
-        """Before the pull-back of a step that ends on an output, make "g" that output, if it is not so already."""
+    def before_pop(self, e: Engine) -> None:
+        """In the reverse loop, while "g" is still the state at the end of a scheduled step."""

@@ -110,7 +110,7 @@ def _taken(x: Scope, g: Parts, h: Tensor, value: Callable[[int, int, Parts], Ten
     start = m.group.join(g)
     end = scheme.stepper.step(field, m.group, start, h)
     end, error = end if scheme.error_order is not None else (end, None)
-    updates = {"end": m.group.split(end), "error": None if error is None else m.atlas.split(error)}
+    updates: Updates = {"end": m.group.split(end), "error": None if error is None else m.atlas.split(error)}
     if scheme.curved:
         u = m.group.log(m.group.compose(m.group.inverse(start), end))
         first, parts = h * field(0.0, start), m.atlas.split(h * field(1.0, end))

@@ -86,7 +86,7 @@ def _step(x: Scope) -> Updates:
 
     tableau = scheme.tableau
     end, xi, rates = step(m.atlas, tableau, field, x["h"], x["g"], scheme._evaluated(x))
-    updates = {"end": end, "xi": torch.stack(xi[: scheme.stages], -2)}
+    updates: Updates = {"end": end, "xi": torch.stack(xi[: scheme.stages], -2)}
     if m.estimates and tableau.embedded is not None:
         error = combine([b - other for b, other in zip(tableau.b, tableau.embedded, strict=True)], rates)
         updates |= {"error": error, "next first": xi[-1]}
@@ -121,5 +121,5 @@ def _pullback(x: Scope) -> Updates:
         bars = [[bar] for bar in x["curve bar"].unbind(-2)]
         each = (combine(weights, bars) for weights in zip(*scheme.weights, strict=True))
         direct = [None if bar is None else m.atlas.split(bar[0]) for bar in each]
-    frames = x.get("frames") or _frames(x)["frames"]
-    return {"mu": adjoint_step(m.atlas, scheme.tableau, pull, *frames, x["mu"], direct)} | stages.bars()
+    inner, closing = x.get("frames") or _frames(x)["frames"]
+    return {"mu": adjoint_step(m.atlas, scheme.tableau, pull, inner, closing, x["mu"], direct)} | stages.bars()

@@ -52,7 +52,8 @@ def pushed(x: Scope, function: Callable[..., Any], at: Point, *directions: Tenso
     scheme = x.method.scheme
     assert isinstance(scheme, Varied)
     t, u = tracked(at.t) if scheme.with_t else at.t, tracked(at.u) if scheme.with_controls else at.u
-    inputs = [*(g := [tracked(part) for part in at.g]), *[t] * scheme.with_t, *[u] * scheme.with_controls]
+    g = [tracked(part) for part in at.g]
+    inputs: list[Any] = [*g, *[t] * scheme.with_t, *[u] * scheme.with_controls]
     own = x.tensors[len(scheme.moving) :]
     with torch.enable_grad():
         xi = function(t, u, *g)

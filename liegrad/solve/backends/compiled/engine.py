@@ -12,10 +12,10 @@ from liegrad.solve.backends.compiled.tracing import Tensors
 from liegrad.solve.backends.eager import EagerEngine
 from liegrad.solve.backends.eager_scope import EagerScope
 from liegrad.solve.backends.tracing import flat_of, lengths_of, nested
-from liegrad.solve.engine import Evaluate, Functions, Inputs, Routine, Scope, Updates
+from liegrad.solve.engine import Evaluate, Inputs, Routine, Scope, Updates
 from liegrad.solve.method import Method
-from liegrad.solve.options import Options
 from liegrad.solve.problem import Problem
+from liegrad.solve.step import Parts
 from liegrad.solve.sweeps import Runner
 
 _VECTORS = ("h", "times", "fractions", "limits")  # other variables that the samples share have no axes at all
@@ -25,11 +25,13 @@ _GRADIENTS = "gradients"
 class _PureScope(Scope):
     """It notes which variables are read, and keeps the gradients that are gathered as one more result."""
 
+    checks = True
+
     def __init__(
-        self, method: Method, variables: Updates, functions: Callable[[int], Any], leaves: Sequence[Tensor]
+        self, method: Method, variables: Updates, evaluate: Callable[..., Any], own: Parts, leaves: Parts
     ) -> None:
         super().__init__(variables)
-        self.method, self._functions, self.leaves = method, functions, leaves
+        self.method, self._evaluate, self.tensors, self.leaves = method, evaluate, own, leaves
         self.reads: dict[str, None] = {}
         self.gradients: list[Tensor | None] = [None] * len(leaves)
 
@@ -37,8 +39,12 @@ class _PureScope(Scope):
         self.reads[name] = None
         return super().__getitem__(name)
 
-    def function(self, which: int, stage: Any) -> Callable[..., Any]:
-        return self._functions(which)
+    def get(self, name: str, default: Any = None) -> Any:
+        """What a routine can do without, it computes within its compiled code."""
+        return default
+
+    def function(self, which: Any, stage: Any) -> Callable[..., Any]:
+        return partial(self._evaluate, which)
 
     def gather(self, grads: Sequence[Tensor | None], live: Tensor | None = None) -> None:
         pairs = zip(self.gradients, grads, strict=True)
@@ -48,77 +54,78 @@ class _PureScope(Scope):
         return routine(self, *settings) | {_GRADIENTS: self.gradients}
 
 
-def _compiled(
-    compiler: Compiler, x: EagerScope, routine: Routine, settings: Sequence[Any]
-) -> Callable[[Scope], Updates]:
-    """One eager call on the recordings shows which variables the routine reads and sets."""
-    trial = _PureScope(x.method, x, lambda which: x.function(which, None), x.leaves)
-    results = trial.run(routine, settings)
-    reads, m = {name: x[name] for name in trial.reads}, x.method
-    given, given_lengths, result_lengths, names = (
-        flat_of(reads),
-        lengths_of(reads),
-        lengths_of(results),
-        [*flat_of(results)],
-    )
+def _compiled(compiler: Compiler, x: EagerScope, count: int, routine: Routine, settings: Any) -> Callable[..., Updates]:
+    """One eager call on the recordings shows which variables the routine reads and sets.
 
-    def function(recordings: Sequence[Any], leaves: Sequence[Tensor], *inputs: Tensor) -> Tensors:
-        variables = nested(given_lengths, dict(zip(order, inputs, strict=True)))
-        found = flat_of(
-            _PureScope(m, variables, recordings.__getitem__, leaves if learns else ()).run(routine, settings)
-        )
+    The first `count` tensors are the scheme's own. They are inputs, since the compiler holds only the recordings'.
+    """
+    m, own, learns = x.method, x.tensors[:count], "mu" in x
+    trial = _PureScope(
+        m, x, lambda which, *arguments: x.function(which, None)(*arguments), own, x.leaves if learns else ()
+    )
+    results, learned = trial.run(routine, settings), [i for i in range(count) if learns and x.learns(i)]
+    reads = {name: x[name] for name in trial.reads}
+    given, given_lengths, result_lengths = flat_of(reads), lengths_of(reads), lengths_of(results)
+    order, names = [*given], [*flat_of(results)]
+
+    def function(recordings: Sequence[Any], leaves: Parts, *inputs: Tensor) -> Tensors:
+        variables = nested(given_lengths, dict(zip(order, inputs[count:], strict=True)))
+        leaves = [*(inputs[i] for i in learned), *leaves] if learns else ()
+        scope = _PureScope(m, variables, m.scheme.compose(recordings), inputs[:count], leaves)
+        found = flat_of(scope.run(routine, settings))
         return [found.get(name) for name in names]
 
-    order, learns = [*given], bool(x.leaves)
-    axes = [0 if y.dim() > (name in _VECTORS) else None for name, y in given.items()]
-    run = compiler.compile((routine, *settings, m, *order), Work(function, [*given.values()], axes))
+    axes = [0 if y.dim() > 2 else None for y in own]
+    axes += [0 if y.dim() > (name in _VECTORS) else None for name, y in given.items()]
+    work = Work(function, [*(y.detach() for y in own), *given.values()], axes)
+    run = compiler.compile((routine, *settings, m, *learned, learns, *order), work)
 
     def call(x: Scope) -> Updates:
         flat = flat_of({name: x[name] for name in given_lengths})
-        return nested(result_lengths, dict(zip(names, run(*flat.values()), strict=True)))
+        found = run(*(y.detach() for y in x.tensors[:count]), *flat.values())
+        return nested(result_lengths, dict(zip(names, found, strict=True)))
 
     return call
 
 
 class _CompiledEngine(EagerEngine):
-    compiler: Compiler
-    programs: dict[Any, Callable[[Scope], Updates]]
+    def __init__(self, compiler: Compiler, count: int, programs: dict[Any, Any], *run: Any) -> None:
+        super().__init__(*run)
+        self._compiler, self._count, self._programs = compiler, count, programs
 
     def call(self, routine: Routine, *settings: Any) -> None:
         x, key = self.x, (routine, self.method, *settings)
         # Only the eager scope can keep a sample that has stopped out of the gradients.
         if not hasattr(routine, "heavy") or (self.method.per_sample and "mu" in x):
             return super().call(routine, *settings)
-        if key not in self.programs:
-            self.programs[key] = _compiled(self.compiler, x, routine, settings)
-        updates = self.programs[key](x)
-        x.gather(updates.pop(_GRADIENTS))
+        if key not in self._programs:
+            self._programs[key] = _compiled(self._compiler, x, self._count, routine, settings)
+        updates = self._programs[key](x)
+        if gradients := updates.pop(_GRADIENTS):
+            x.gather(gradients)
         x.update(updates)
 
     def pop(self, names: Sequence[str], following: bool = False, ahead: Routine | None = None) -> None:
-        super().pop(names, following)
+        super().pop(names, following, ahead if self.method.scheme.composes else None)
 
 
 class CompiledProblem(Problem):
-    """A solve on the compiled back end. Second derivatives go through the recordings, as on the eager one."""
+    """An eager problem, moved to the compiled back end. Second derivatives still go through the recordings.
 
-    def __init__(self, options: Options, functions: Functions | None, firsts: Sequence[Evaluation]) -> None:
-        super().__init__(options, functions)
-        self.stats.backend = "compiled"
-        batch = options.group.batch_shape(options.group.join(firsts[0].inputs[2:]))
-        self._compiler = Compiler(firsts, batch, firsts[0].recording.device) if batch.numel() else None
-        self._programs: dict[Any, Any] = {}
+    Args:
+        count: how many of the tensors are the scheme's own.
+    """
+
+    def __init__(self, eager: Problem, firsts: Sequence[Evaluation], inputs: Inputs, count: int) -> None:
+        super().__init__(eager.options, eager.functions, differentiable=eager.differentiable)
+        self.stats.backend, group = "compiled", self.options.group
+        batch = group.batch_shape(group.join(inputs.state))
+        compiler = Compiler(firsts, batch, inputs.state[0].device)
+        self._engine = partial(_CompiledEngine, compiler, count, {}) if batch.numel() else EagerEngine
 
     def _compiling(self, runner: Any) -> Runner:
-        if self._compiler is not None:
-            runner.engine = partial(self._engine, self._compiler, self._programs)
+        runner.engine = self._engine
         return runner
-
-    @staticmethod
-    def _engine(compiler: Compiler, programs: dict[Any, Any], *run: Any) -> EagerEngine:
-        engine = _CompiledEngine(*run)
-        engine.compiler, engine.programs = compiler, programs
-        return engine
 
     def _runner(self, evaluate: Evaluate | None = None, records: bool = False) -> Runner:
         return self._compiling(super()._runner(evaluate, records))
