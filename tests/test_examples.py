@@ -70,3 +70,8 @@ def test_identify_constants():
     results = run("identify_constants", seconds=8)
     assert results["undetermined"] == ["inertia", "friction", "weight"]
     assert results["misses"].abs().max() < 4 and results["errors"].max() < 0.05
+
+
+def test_bouncing_ball():
+    results = run("bouncing_ball", balls=4)
+    assert (results["found"] - results["truth"]).abs().max() < 0.01
