@@ -22,7 +22,7 @@ from scipy.integrate import solve_ivp
 from experiments.adaptive import problems
 
 SOLVERS = {
-    "outputs": ["liegrad dopri5", "diffrax Tsit5", "diffrax Dopri5", "torchode Tsit5", "torchode Dopri5"],
+    "outputs": ["liegrad dopri5", "diffrax Tsit5", "diffrax Tsit5:defaults", "torchode Tsit5"],
     "events": ["liegrad dopri5", "diffrax Tsit5"],
     "stiff": ["liegrad stiff", "diffrax Kvaerno5", "diffrax Kvaerno4"],
 }
@@ -87,6 +87,7 @@ def main() -> None:
     if hasattr(os, "sched_setaffinity"):  # the same cores for every library
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: options.threads])
     environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(options.threads))
+    environment["EQX_ON_ERROR"] = "nan"  # so that a tolerance at which diffrax fails counts as too loose
     print("| Problem | Solver | Tolerance | Error | Norm of the gradient | First call, s | Gradient, ms | ÷ liegrad |")
     print("|---" * 8 + "|")
     for name in options.problems:

@@ -1,4 +1,7 @@
-"""diffrax under `vmap` and `jit`, with a checkpoint for every step so that its backward takes none again."""
+"""diffrax under `vmap` and `jit`, with a checkpoint for every step so that its backward takes none again.
+
+A solver whose name ends in ":defaults" has diffrax's own `max_steps` and adjoint instead.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,7 +27,9 @@ def diffrax(name: str, problem: Problem, solver: str) -> Callable[[float], Any]:
     def solved(y: Any, start: Any, p: Any, tolerance: Any, **more: Any) -> Any:
         control, adjoint = dx.PIDController(rtol=tolerance, atol=tolerance), dx.RecursiveCheckpointAdjoint(most)
         options = {"stepsize_controller": control, "adjoint": adjoint, "max_steps": most, "throw": False}
-        return dx.diffeqsolve(term, getattr(dx, solver)(), start, t[-1], None, y, p, **options, **more)
+        method, _, defaults = solver.partition(":")
+        options = {"stepsize_controller": control} if defaults else options
+        return dx.diffeqsolve(term, getattr(dx, method)(), start, t[-1], None, y, p, **options, **more)
 
     def sample(y: Any, p: Any, tolerance: Any) -> Any:
         if name != "events":

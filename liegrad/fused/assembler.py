@@ -29,12 +29,17 @@ from liegrad.lowering.routine import Lowering, Routine
 Index: TypeAlias = int | str
 """A column of the schedule, or a variable in which each sample has an index of its own."""
 
+_ZERO = "the index zero"  # a variable that nothing sets
 _BY_SAMPLE = {"load": "pick", "store": "place"}
 
 
 class Assembler:
-    def __init__(self, machine: Machine, lowering: Lowering) -> None:
-        self.layout = Layout(machine, lowering)
+    """With `takes_order`, a run may take any of the samples in any order. No column may then index an array."""
+
+    def __init__(self, machine: Machine, lowering: Lowering, takes_order: bool = False) -> None:
+        self.layout, self._takes_order = Layout(machine, lowering), takes_order
+        if takes_order:
+            self.layout.variable(_ZERO, 1)
         self._accesses: dict[Any, Access] = {}
         self._rejoins: dict[int, int] = {}  # by column, the operand of the jump that `rejoin` wrote
         self._conditions: frozenset[int] = frozenset()  # the columns of the open `when` blocks
@@ -46,10 +51,14 @@ class Assembler:
             write_call(self.layout, routine, self.layout.temporary)
 
     def _transfer(self, name: str, rows: range, array: Any, index: Index, first: int, *flags: int) -> None:
+        if self._takes_order and name in _BY_SAMPLE and not isinstance(index, str):
+            if index or self.layout.neighbours:
+                raise ValueError("A program that takes an order has no sites, and indexes no array by a column.")
+            index = _ZERO
         if rows:
             own = isinstance(index, str)  # the kernel checks such an index against the array's length
             slot = self._note(name, array, 0 if isinstance(index, str) else index, first + len(rows))
-            where = self.layout.variable(index)[0] if isinstance(index, str) else index
+            where = self.layout.variable(index, 1)[0] if isinstance(index, str) else index
             with self.layout.each_site():
                 self.layout.emit(_BY_SAMPLE[name] if own else name, slot, where, first, rows[0], len(rows), *flags)
             self.layout.cost += len(rows) * (self.layout.machine.vector if flags else 1)
@@ -173,4 +182,4 @@ class Assembler:
                 self._transfer("load", rows, ("context", name), 0, 0, False)
         body[targets] += len(layout.code)
         code = np.concatenate([np.array(layout.code, np.int32), body])
-        return Program(layout, code, list(self._accesses.values()), cost)
+        return Program(layout, code, list(self._accesses.values()), cost, self._takes_order)

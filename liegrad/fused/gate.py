@@ -133,6 +133,14 @@ class Gate:
         return words
 
 
+def checked_order(order: Any, samples: int, allowed: bool) -> np.ndarray:
+    """A copy of the numbers of some samples, each of which is there at most once."""
+    own = np.array(order, np.int64).ravel()
+    if not allowed or not len(own) or own.min() < 0 or own.max() >= samples or np.bincount(own).max() > 1:
+        raise StorageError(f"The program cannot take these samples, in this order, from a batch of {samples}.")
+    return own
+
+
 def _too_small(name: Any, needed: Sequence[int], given: Sequence[int]) -> StorageError:
     return StorageError(f"The program takes {name!r} as {needed} indices, samples and entries, and got {given}.")
 

@@ -401,18 +401,19 @@ class _Interpreter(products.Tile):
         builder, machine, site = self.builder, self.machine, self.site.get()
         array, own = self.job + (at.half(0) * 5 + Job.ARRAYS) * 8, self._rows_of(site)
         sample, entry, rows = array.word(2) * self.job.word(Job.SITES), array.word(3), own + at.half(3)
-        first, length = array.word(0) + self.first * sample + site * array.word(2), at.half(4) * machine.row
-        indices, count, stride = own + at.half(1), array.word(4), array.word(1)
+        first, length = array.word(0) + site * array.word(2), at.half(4) * machine.row
+        indices, count, stride, order = own + at.half(1), array.word(4), array.word(1), self.job.word(Job.ORDER)
         with counting(self.start, lanes) as lane:
-            number = self.broadcast(indices + lane * machine.size, 1)
-            number = number.replace(builder.not_(number.compare(">=", 0)), -1).clamp(-1, 2.0**40)
-            index = Int(builder, builder.fptosi(builder.extract_element(number.value, HALF(0)), WORD))
+            given = self.broadcast(indices + lane * machine.size, 1)
+            given = given.replace(builder.not_(given.compare(">=", 0)), -1).clamp(-1, 2.0**40)
+            index = Int(builder, builder.fptosi(builder.extract_element(given.value, HALF(0)), WORD))
             real = lane.compare("<", self.samples)
             inside = builder.icmp_unsigned("<", index.value, count.value)
             with builder.if_then(builder.and_(inside, builder.or_(real, extra))):
-                outside = Cell(
-                    first + index * stride + Int(builder, builder.select(real, lane.value, WORD(0))) * sample
-                )
+                number = Cell(self.first + Int(builder, builder.select(real, lane.value, WORD(0))))
+                with builder.if_then(order.compare("!=", 0)):
+                    number.set((order + number.get() * 8).word())
+                outside = Cell(first + index * stride + number.get() * sample)
                 start = rows + lane * machine.size
                 with counting(start, start + length, machine.row) as row:
                     move(outside.get(), row)

@@ -154,7 +154,8 @@ class Job(IntEnum):
     POLLS_SKIPPED = 22
     ARRAY_WORDS = 23
     REFUSAL = 24  # the number of a failed check's reason, which the kernel writes too
-    ARRAYS = 25
+    ORDER = 25  # the samples of a run that takes only some, or 0
+    ARRAYS = 26
 
 
 class Slot(IntEnum):

@@ -11,7 +11,7 @@ import numpy as np
 
 from liegrad.fused.build import CLOCK, kernel
 from liegrad.fused.errors import StorageError
-from liegrad.fused.gate import Access, Array, Buffer, Gate, array_of
+from liegrad.fused.gate import Access, Array, Buffer, Gate, array_of, checked_order
 from liegrad.fused.layout import Layout
 from liegrad.fused.machine import Job, Slot
 from liegrad.fused.memory import Memory
@@ -46,13 +46,16 @@ def _neighbours(grid: tuple[int, ...], offsets: tuple[Offset, ...]) -> array:
 class Program:
     """Code for one machine. It serves any tensors of the shapes that it was lowered with, at any size of batch."""
 
-    def __init__(self, layout: Layout, code: np.ndarray, accesses: Sequence[Access], cost: int) -> None:
+    def __init__(
+        self, layout: Layout, code: np.ndarray, accesses: Sequence[Access], cost: int, takes_order: bool = False
+    ) -> None:
         machine, lowering = layout.machine, layout.lowering
         self.machine, self.kernel, self.lowering = machine, kernel(machine), lowering
         if machine.size != lowering.dtype.itemsize:
             raise StorageError(f"A kernel for numbers of {machine.size} bytes cannot compute in {lowering.dtype}.")
         self.gate = Gate(machine, lowering.dtype, accesses, layout.columns)
         self._instructions = [*layout.compiled.values()]  # the code holds their addresses
+        self.takes_order = takes_order
         self.arrays = [x.name for x in accesses]
         self._contexts = [name for name in self.arrays if not isinstance(name, str)]
         self.cost = max(1, cost) * max(1, machine.width // machine.vector)
@@ -80,11 +83,14 @@ class Program:
         memory.packed[self] = packed
         return packed
 
-    def run(self, memory: Memory, lines: Schedule, arrays: Mapping[str, Array]) -> bool:
+    def run(self, memory: Memory, lines: Schedule, arrays: Mapping[str, Array], order: Any = None) -> bool:
         """Take every sample through the code, and say whether one raised the alarm.
 
         The kernel pauses ten times a second, and goes on where it was. If a signal handler raises in a pause, as that
         of Ctrl-C does, the arrays and the gradients in `memory` are left half written.
+
+        Args:
+            order: the samples to take, in the order of their lanes, for a program that was assembled to allow it.
 
         Raises:
             StorageError: if an array does not hold what the code and the lines would reach.
@@ -106,6 +112,10 @@ class Program:
             if self not in memory.totals:
                 memory.totals[self] = shares, Buffer(shares * count * 8, zero=True)
             shares, totals = memory.totals[self][0], memory.totals[self][1].address
+        if order is not None:
+            owners.append(order := checked_order(order, memory.samples, self.takes_order))
+            samples, tiles = len(order), -(-len(order) // self.machine.width)
+            shares = min(shares, tiles)
         threads = min(shares, threads, 1 + self.cost * lines.length * tiles * sites // _WORTH_A_THREAD)
         if self.offsets:
             threads = threads_with_room(threads, sites * self.site_bytes, sites)
@@ -118,6 +128,7 @@ class Program:
             lines.first, lines.first + lines.length * lines.stride, lines.stride,
             sites, self.site_bytes, neighbours.buffer_info()[0], 4 * len(self.offsets),
             CLOCK, _PAUSE_AFTER, _BETWEEN_LOOKS // self.cost, len(addresses), 0,
+            0 if order is None else order.ctypes.data,
             *addresses, *_IDLE_SLOT * threads,
         ])
         # fmt: on

@@ -16,10 +16,15 @@ Carry: TypeAlias = dict[str, Any]
 """The variables with which one run goes on from another. "g" is the state."""
 
 _FIRST_RUN, _LONGEST_RUN = 64, 4096  # attempts, where each sample has its own steps. Each run is twice the one before
+_SHORT_RUN = 2  # comes before those, if samples are sorted by the size of their steps
 
 
 class Runner(Protocol):
     """Runs the driver's loops on one back end, with the tensors of one solve."""
+
+    @property
+    def regroups(self) -> bool:
+        """Whether it saves work, with steps for each sample, by sorting the samples anew for each run."""
 
     def forward(
         self, method: Method, lines: Lines, carry: Carry, arrays: Arrays, notify: Callable[..., None] | None = None
@@ -96,10 +101,13 @@ class Sweeps:
 
     def choose_separately(self, carry: Carry, record: bool) -> tuple[Carry, list[Stretch]]:
         """The whole solve with steps for each sample."""
-        tape, length = list[Stretch](), _FIRST_RUN
+        tape, length = (
+            list[Stretch](),
+            _SHORT_RUN if self.runner.regroups and self.plan.method.estimates else _FIRST_RUN,
+        )
         while not tape or values(carry["active"]).any():
             carry, stretch = self._run(carry, self.count, self.count + length, record, True)
-            self.count, length = stretch.stop, min(2 * length, _LONGEST_RUN)
+            self.count, length = stretch.stop, min(max(2 * length, _FIRST_RUN), _LONGEST_RUN)
             tape.append(stretch)
         return carry, tape
 

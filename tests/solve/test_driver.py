@@ -145,3 +145,25 @@ def test_and_its_interpolant_steps_and_events(backend):
     )
     assert_close(entries(SO3(), found), entries(SO3(), solve_ivp(net, g0, t, SO3(), **options).states), 1e-2)
     assert_same_solve(SO3(), found, again, [t, g0, *net.parameters()])
+
+
+@pytest.mark.parametrize("checkpoints", [None, 5])
+def test_the_kernel_may_sort_a_large_batch_and_drop_its_finished_samples(checkpoints):
+    net, g0, speed = Net(SO3(), 1), start(SO3(), 7, 9), (4 * torch.rand(7, 9, 1, **F64) ** 4).requires_grad_()
+    t, u = torch.rand(4, 7, 9, **F64).cumsum(0).requires_grad_(), torch.randn(3, 7, 9, 1, **F64, requires_grad=True)
+    events = [Event(lambda t, R: R[..., 0, 0] - 0.7, lambda t, R: R.mT), Event(lambda t, R: R[..., 1, 1] + 0.5)]
+
+    def solved(backend):
+        options = {
+            "controls": u,
+            "events": events,
+            "rtol": 1e-9,
+            "atol": 1e-9,
+            "checkpoints": checkpoints,
+            "backend": backend,
+        }
+        return solve_ivp(lambda t, R, u: speed * net(t, R, u), g0, t, SO3(), **options)
+
+    found = solved("fused")
+    assert found.stats.steps > 66 and found.steps.min() < 9
+    assert_same_solve(SO3(), found.states, solved("eager").states, [g0, speed, t, u, *net.parameters()], 1e-8)

@@ -158,6 +158,7 @@ class EagerRunner:
     """
 
     engine: Callable[..., EagerEngine] = EagerEngine
+    regroups = False
 
     def __init__(
         self,

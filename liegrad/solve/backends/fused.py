@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,6 +39,8 @@ def _schedule(lines: Lines, rejoined: int = -1) -> Schedule:
 class _Given(dict[str, Array]):
     """A program's arrays. The gate asks only for those that the run's lines reach."""
 
+    partial = False
+
     def __init__(self, loop: Loop, carry: Carry, arrays: Arrays, batch: torch.Size, dtype: torch.dtype) -> None:
         self._loop, self._carry, self._arrays, self._batch, self._dtype = loop, carry, arrays, batch, dtype
         self._samples, self.returned = batch.numel(), dict[str, Any]()
@@ -57,6 +60,8 @@ class _Given(dict[str, Array]):
         else:
             (name, part), (shape, dtype) = loop.returned[key], loop.forms[key]
             x = torch.empty((*self._batch, *shape), dtype=dtype if dtype.is_complex else self._dtype, device="cpu")
+            if self.partial:  # the samples that it leaves out keep what they have
+                x.copy_(self._carry[name] if part is None else self._carry[name][part])
             self.returned[name] = x if part is None else [*self.returned.get(name, ()), x]
             found = x, self._samples, 1
         self[key] = found
@@ -84,9 +89,20 @@ class FusedRunner:
         tape = given["tape"] = self._tape(lines.count + 1, loop.rows) if lines.flags.taped else None
         if loop.barriers:
             self._together(loop, program, lines, given, notify)
-        else:
-            self._alarm = program.run(self.memory, _schedule(lines), given)
-        return given.returned, tape
+            return given.returned, None
+        order = self._order(carry) if method.per_sample and not lines.flags.starts else None
+        given.partial = order is not None
+        self._alarm = program.run(self.memory, _schedule(lines), given, order)
+        return given.returned, (tape, order)
+
+    @property
+    def regroups(self) -> bool:
+        return self.memory.samples > self._machine.width
+
+    def _order(self, carry: Carry) -> np.ndarray | None:
+        """The active samples by the size of their steps. A tile runs until its last sample has ended."""
+        active = np.flatnonzero(carry["active"].numpy())
+        return active[carry["size"].numpy().ravel()[active].argsort(kind="stable")] if len(active) else None
 
     def _together(self, loop: Loop, program: Program, lines: Lines, given: _Given, notify: Any) -> None:
         """Run from barrier to barrier. The kernel takes one tile at a time, so only here is the whole batch in view."""
@@ -110,8 +126,9 @@ class FusedRunner:
     def backward(self, method: Method, lines: Lines, carry: Carry, arrays: Arrays, tape: Any) -> Carry:
         loop = self.routines.loops[method, True]
         given = _Given(loop, carry, arrays, self._batch, self._dtype)
-        given["tape"] = tape
-        self.routines.program(loop, self._machine).run(self.memory, _schedule(lines).reversed(), given)
+        given["tape"], order = tape
+        given.partial = order is not None
+        self.routines.program(loop, self._machine).run(self.memory, _schedule(lines).reversed(), given, order)
         return given.returned
 
     def finite(self, carry: Carry) -> bool:

@@ -59,7 +59,7 @@ class Loop:
         return sum(count for _, count in self.taped.values())
 
     def assemble(self, machine: Machine, lowering: Lowering) -> Program:
-        code = Assembler(machine, lowering)
+        code = Assembler(machine, lowering, takes_order=self.method.per_sample)
         for i in range(len(self.barriers)):
             code.rejoin(self._rejoining(i))
         for operation in self._open:
