@@ -22,6 +22,7 @@ from liegrad.groups import (
 from liegrad.hamiltonian import hamiltonian_flow, solve_type2
 from liegrad.models.checkpoint import load
 from liegrad.solve import (
+    BrownianPath,
     Event,
     LieODE,
     PerformanceWarning,
@@ -32,6 +33,7 @@ from liegrad.solve import (
     SymplecticAdjoint,
     Tableau,
     odeint,
+    sdeint,
     solve_ivp,
 )
 
@@ -44,6 +46,7 @@ __all__ = [
     "SO",
     "SO3",
     "SU",
+    "BrownianPath",
     "Event",
     "LieODE",
     "MLPField",
@@ -69,6 +72,7 @@ __all__ = [
     "jit",
     "load",
     "odeint",
+    "sdeint",
     "solve_ivp",
     "solve_type2",
     "to_quaternion",

@@ -127,6 +127,7 @@ class _Kept(NamedTuple):
     sources: Sequence[tuple[Any, Any]]
     signatures: list[Hashable]
     ties: Sequence[tuple[int, int]]
+    shape: torch.Size | None
 
 
 _kept: dict[int, dict[Hashable, list[_Kept]]] = {}  # by the id of what `jit` returned
@@ -226,6 +227,7 @@ def _keep(first: Evaluation, roots: Sequence[Any], given: Sequence[Tensor]) -> _
         [each[0] for each in places] + [home for _, home in others],
         [*map(_signature, values), *map(_signature, given)],
         [(i, len(places) + k) for k, (i, _) in enumerate(others)],
+        first.shape,
     )
 
 
@@ -249,4 +251,4 @@ def _recall(kept: _Kept, given: Sequence[Tensor], inputs: Sequence[Any]) -> Eval
         return None
     if kept.selection.computed and wanted:
         Copies().give_to(nodes_since(tensors, since))
-    return Evaluation(inputs, kept.recording, tensors, kept.numbers)
+    return Evaluation(inputs, kept.recording, tensors, kept.numbers, recalled_shape=kept.shape)

@@ -102,6 +102,7 @@ class Evaluation:
         differentiated: the argument of `record`.
         only_writes: whether it would be replayable but for what it writes, which may be a counter or its setup.
         only_python: whether it would be replayable if the Python state that it reaches were frozen.
+        recalled_shape: `shape`, where there was no call.
     """
 
     inputs: Sequence[Any]
@@ -124,6 +125,12 @@ class Evaluation:
     differentiated: bool = False
     only_writes: bool = False
     only_python: bool = False
+    recalled_shape: torch.Size | None = None
+
+    @property
+    def shape(self) -> torch.Size | None:
+        """Of the result, if that is one tensor."""
+        return self.result.shape if isinstance(self.result, Tensor) else self.recalled_shape
 
 
 def record(

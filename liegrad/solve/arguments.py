@@ -105,6 +105,35 @@ def checked_field(
     return evaluate
 
 
+def checked_diffusion(
+    diffusion: Callable[..., Any], args: Sequence[Any], group: Group, batch: torch.Size, dtype: torch.dtype
+) -> Callable[..., Tensor]:
+    """An SDE's diffusion as `evaluate(t, u, *state)`, which returns `(*batch, dim)` or `(*batch, dim, m)`."""
+    if not callable(diffusion):
+        raise TypeError(
+            f"diffusion must be callable as diffusion(t, g), got {type(diffusion).__name__}. The order is drift, "
+            f"diffusion, g0, t. For constant noise, return sigma.expand(*batch, {group.dim})."
+        )
+
+    def evaluate(t: Tensor, u: Tensor | None, *state: Tensor) -> Tensor:
+        b = diffusion(t, group.join(state), *args) if u is None else diffusion(t, group.join(state), u, *args)
+        shape = (*state[0].shape[: len(batch)], group.dim)
+        if not isinstance(b, Tensor) or shape not in (b.shape, b.shape[:-1]):
+            try:
+                b = _coordinates(b, group, shape[:-1])
+            except ValueError:
+                got = f"shape {tuple(b.shape)}" if isinstance(b, Tensor) else f"a {type(b).__name__}"
+                raise ValueError(
+                    f"The diffusion must return (*batch, {group.dim}) = {shape} for diagonal noise on {group}, or a "
+                    f"tensor (*batch, {group.dim}, m) for m sources, got {got}. Nothing is broadcast: use .expand()."
+                ) from None
+        if b.is_complex():
+            raise TypeError(f"The diffusion returned {b.dtype}, but coordinates are real on every group.")
+        return b if b.dtype == dtype else b.to(dtype)
+
+    return evaluate
+
+
 def checked_condition(
     condition: Callable[..., Any], role: str, group: Group, dtype: torch.dtype
 ) -> Callable[..., Tensor]:

@@ -154,6 +154,8 @@ class Calls:
         last, field = list[Any](), replay(self._firsts[FIELD])
 
         def evaluate(which: int, key: Any, *arguments: Any) -> Any:
+            if which != FIELD:
+                return replay(self._firsts[which])(*arguments)
             last[:] = arguments
             return field(*arguments)
 

@@ -6,6 +6,7 @@ The kernel is tried first: through the field's fused form, or else through the r
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -98,6 +99,10 @@ def _by_calls(user: Sequence[UserFunction], choice: Choice) -> Solved:
     # Forward mode is taken from the recording's graph, so it needs one under no_grad too.
     with torch.enable_grad() if transforming() else nullcontext():
         firsts = [_first_evaluation(each, at, options) for each in user]
+        if firsts[0].result is None and first_reason(firsts, "not_replayable"):  # even under `jit` it will be called
+            firsts[0] = _first_evaluation(user[0]._replace(owner=None), at, options)
+    if (scheme := m.scheme.suited([x.shape for x in firsts])) is not m.scheme:
+        options = choice.options = replace(options, method=(m := m.but(scheme=scheme)))
     calls = counters = None
     if m.scheme.composes:
         _vet(functions, firsts, inputs, at, m)

@@ -48,7 +48,7 @@ def _increment(tableau: Tableau, rates: Sequence[Parts]) -> Parts:
 
 
 def step(
-    atlas: Atlas, tableau: Tableau, field: Callable[[int, Parts], Tensor], h: Tensor, g: Parts, stages: int
+    atlas: Atlas, tableau: Tableau, field: Callable[[int, Parts], Tensor], h: Tensor | int, g: Parts, stages: int
 ) -> tuple[Parts, list[Tensor], list[Parts]]:
     """g⁺, with the ξᵢ and Kᵢ of the first `stages` stages. `field(i, Gᵢ)` gives ξᵢ, and h broadcasts against it."""
     velocities: list[Tensor] = []
@@ -65,7 +65,7 @@ def step(
 
 
 def linearize(
-    atlas: Atlas, tableau: Tableau, h: Tensor, g: Parts, velocities: Sequence[Tensor]
+    atlas: Atlas, tableau: Tableau, h: Tensor | int, g: Parts, velocities: Sequence[Tensor]
 ) -> tuple[list[Stage], list[Frame]]:
     """The stages and the closing frames of a step, from its stored ξᵢ. A leading axis does many steps at once."""
     stages: list[Stage] = []

@@ -195,17 +195,18 @@ class EagerRunner:
         engine.x.verifies = tape.method is not None
         driver.backward(engine)
         engine.x.compare()
-        self._confirm(engine.x.doubts, lines, tape)
+        self._confirm(engine.x.doubts, lines, arrays, tape)
         return engine.result
 
-    def _confirm(self, doubts: Sequence[tuple[set[int], Tensor]], lines: Lines, tape: Any) -> None:
+    def _confirm(self, doubts: Sequence[tuple[set[int], Tensor]], lines: Lines, arrays: Arrays, tape: Any) -> None:
         """Refuse a gradient if the recording has missed something that the forward's evaluations did."""
         flags = torch.stack([flag for _, flag in doubts]).tolist() if doubts else []  # one wait for all
         for steps in (sorted(steps) for (steps, _), flag in zip(doubts, flags, strict=True) if flag):
             # The stage states were rebuilt in bulk, with other rounding. The forward's own operations decide.
-            engine, again = EagerEngine(self._scope(tape.method), lines, {}, Arrays({}, max, 0, 0), tape, False), []
-            for engine.x.step in steps:
-                engine.x.update(tape[engine.x.step])
+            engine, again = EagerEngine(self._scope(tape.method), lines, {}, arrays, tape, False), []
+            for k in steps:
+                engine._enter(lines.table[k - lines.start].tolist())
+                engine.x.update(tape[k])
                 tape.method.scheme.step(engine)
                 again.append(engine.x["xi"])
             if differ(torch.stack(again), torch.stack([tape[k]["xi"] for k in steps])):

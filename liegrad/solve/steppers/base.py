@@ -51,6 +51,10 @@ class Scheme:
     def pullback(self, e: Engine) -> None:
         raise NotImplementedError
 
+    def suited(self, shapes: Sequence[Any]) -> "Scheme":
+        """The scheme for the user's functions, given the shape of the result of each."""
+        return self
+
     def interpolating(self) -> "Scheme":
         """The scheme that takes the same steps, and sets "curve"."""
         raise NotImplementedError
