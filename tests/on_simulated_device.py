@@ -10,7 +10,7 @@ from torch import nn
 from tests import simulated_device
 
 import liegrad  # isort: skip
-from liegrad import SE3, SO3, SU, MLPField, Product, Rn, hamiltonian_flow, jit, odeint  # isort: skip
+from liegrad import SE3, SO3, SU, Event, MLPField, Product, Rn, hamiltonian_flow, jit, odeint, solve_ivp  # isort: skip
 from liegrad.density import Flow, FlowField  # isort: skip
 
 GROUP = Product(SO3(), Rn(3))
@@ -65,6 +65,24 @@ def flow(device, steps=3):
     return mu, *torch.autograd.grad(mu.sum(), [w, *start])
 
 
+def with_events(method):
+    twins, g0 = {"cpu": (field := Field()), "sim": copy.deepcopy(field).to("sim")}, GROUP.random(3)
+    bounce = Event(lambda t, g: (3 * t + g[1][..., 0]).cos(), lambda t, g: (g[0].mT, g[1]))
+
+    def run(device):
+        def field(t, g, u):
+            return twins[device].net(torch.cat([g[0].flatten(-2), g[1] + u], -1))
+
+        u, knots = torch.arange(9.0).reshape(3, 3, 1).sin().to(device), torch.tensor([0, 0.4, 1.0]).to(device)
+        options = {"controls": u, "control_times": knots, "control_interpolation": "cubic", "rtol": 1e-5, "atol": 1e-5}
+        t = torch.linspace(0, 1, 4).to(device)
+        found = solve_ivp(field, to(device, g0), t, GROUP, method=method, events=[bounce], dense=True, **options)
+        results = found.states[0], found(t[1:] - 0.1)[1], found.event_times[0].nan_to_num()
+        return *results, *torch.autograd.grad(sum(x.sin().sum() for x in results), [*twins[device].parameters()])
+
+    return run
+
+
 def likelihood(device):
     torch.manual_seed(0)
     model, x = Flow(FlowField(SO3(), 8), SO3(), step_size=0.5), SO3().random(3)
@@ -100,7 +118,9 @@ def main():
         "poses": solve(MLPField(SE3(), (8,)), SE3(), retraction="cayley"),
         "SU(2)": solve(MLPField(SU(2), (8,)), SU(2)),
     }
-    for name, run in {**fixed, "dopri5": solve(Field(), method="dopri5"), "flow": flow, "density": likelihood}.items():
+    others = {"dopri5": solve(Field(), method="dopri5"), "flow": flow, "density": likelihood}
+    others |= {f"{method} with events": with_events(method) for method in ("dopri5", "stiff")}
+    for name, run in (fixed | others).items():
         found, expected = run("sim"), run("cpu")
         assert all(x.device.type == "sim" for x in found), name
         if name != "dropout":  # the device has a generator of its own

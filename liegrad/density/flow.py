@@ -21,7 +21,7 @@ from liegrad.groups import Element, Product, Rn
 from liegrad.groups.sphere import Space
 from liegrad.solve import LieODE, odeint
 from liegrad.solve.form import is_torus
-from liegrad.solve.options import ADAPTIVE_DEFAULTS, check_choice, scheme_of
+from liegrad.solve.options import ADAPTIVE_DEFAULTS, check_choice, is_adaptive
 
 _STEP_SIZE = 1 / 20
 _NOT_OPTIONS = {"controls", "args", "left_invariant"}
@@ -173,7 +173,7 @@ class Flow(nn.Module):
     def step_size(self) -> float | None:
         """The length of a fixed step. None for an adaptive method."""
         settings = self._settings({})
-        return None if _is_adaptive(settings) else settings["step_size"]
+        return None if is_adaptive(settings) else settings["step_size"]
 
     @property
     def _weight(self) -> Tensor | None:
@@ -188,7 +188,7 @@ class Flow(nn.Module):
         settings = {name: x for name, x in self.options.items() if (name, x) not in ADAPTIVE_DEFAULTS.items()} | options
         if refused := sorted(_NOT_OPTIONS & settings.keys()):
             raise TypeError(f"A flow takes no {refused[0]}. Pass what its field needs as the context.")
-        if settings.get("step_size") is None and not _is_adaptive(settings):
+        if settings.get("step_size") is None and not is_adaptive(settings):
             settings["step_size"] = _STEP_SIZE
         return settings
 
@@ -237,7 +237,3 @@ class Flow(nn.Module):
             for factor, part in zip(group.factors, group.split(end), strict=True)
         )
         return motion.point(group.join([*wrapped]))
-
-
-def _is_adaptive(settings: dict[str, Any]) -> bool:
-    return scheme_of(settings.get("method", "rk4")).error_order is not None

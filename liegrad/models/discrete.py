@@ -25,6 +25,7 @@ from liegrad.models.hamiltonian import HamiltonianModel
 from liegrad.models.latent import LatentModel
 from liegrad.models.many_body import ManyBodyModel
 from liegrad.models.motion import HamiltonianMotion, LatentMotion
+from liegrad.solve.options import is_adaptive
 
 _CLOSE_ENOUGH = 3e-5  # for rk4 in the place of a model's own solver, which leaves room for rounding in float
 _METHOD_KEYS = ("method", "retraction", "step_size")
@@ -78,7 +79,7 @@ class DiscreteModel(DiscreteSystem):
         self.model = frozen if dtype is None else frozen.to(dtype)
         field, group = self._equations()
         inputs = getattr(model.field, "inputs", 0) * (bodies or 1) if inputs is None else inputs
-        self._replaced = isinstance(model, HamiltonianModel) or model.solver.get("method") == "dopri5"
+        self._replaced = isinstance(model, HamiltonianModel) or is_adaptive(model.solver)
         options = {} if self._replaced else {key: x for key, x in model.solver.items() if key in _METHOD_KEYS}
         super().__init__(field, group, dt, inputs, dtype=dtype, **options)
         if step_size is not None:

@@ -1,7 +1,7 @@
 """The settings of a solve, checked once."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from numbers import Integral
@@ -100,6 +100,11 @@ def scheme_of(method: str | Tableau | Stepper) -> Scheme:
             "a liegrad.Stepper."
         )
     return Implicit() if method == "stiff" else _explicit(tableau_of(method))
+
+
+def is_adaptive(settings: Mapping[str, Any]) -> bool:
+    """Whether `odeint` chooses its steps under these keyword arguments."""
+    return scheme_of(settings.get("method", "rk4")).error_order is not None
 
 
 _explicit = lru_cache(maxsize=64)(Explicit)

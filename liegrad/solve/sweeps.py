@@ -61,14 +61,17 @@ class Sweeps:
         self.plan, self.runner, self.results = plan, runner, results or {}
         self.count, self.writing = 0 if plan.grid is None else len(plan.grid), results is not None
 
-    def _reserve(self, count: int) -> None:
-        if len(self.results) > 1:
-            for name, rows in self.results.items():
-                rows.reserve(0 if name == "outputs" else count)
+    def _reserve(self, kind: str, count: int) -> None:
+        for name, rows in self.results.items():
+            if name.startswith(kind):
+                rows.reserve(count)
 
     def _run(self, carry: Carry, start: int, stop: int, record: bool, ends: bool, **more: Any) -> tuple[Carry, Stretch]:
         plan = self.plan
-        self._reserve(stop)
+        if len(self.results) > 1:
+            self._reserve("dense", stop)
+            earlier = values(carry["occurrences"]) if "occurrences" in carry else torch.zeros(0)
+            self._reserve("event", stop - start + (int(earlier.max()) if earlier.numel() else 0))
         lines = plan.lines(start, stop, Flags(start == 0, self.writing, record, ends))
         carry, tape = self.runner.forward(
             plan.method, lines, carry, Arrays(self.results, plan.array, start, stop), **more
@@ -92,7 +95,7 @@ class Sweeps:
 
         def notify(segment: float, s: float, low: float, ds: float, closes: float) -> None:
             attempts[segment, s, low] = 1.0 if closes else s + low + ds
-            self._reserve(len(attempts))
+            self._reserve("dense", len(attempts))
 
         carry, stretch = self._run(carry, 0, 1, record, True, notify=notify)
         grid = Grid.accepted([(int(segment), s + low, end) for (segment, s, low), end in attempts.items()])

@@ -13,7 +13,7 @@ import torch
 from torch import nn
 from torch._inductor import config
 
-from liegrad import SE3, SO, SO3, SU, MLPField, Product, Rn, SolverError, SolverStats, odeint
+from liegrad import SE3, SO, SO3, SU, Event, MLPField, Product, Rn, SolverError, SolverStats, odeint, solve_ivp
 from liegrad.groups import Power
 from liegrad.solve.backends.compiled import compiler, inductor
 from liegrad.solve.backends.compiled.rewrites import rewrites
@@ -125,6 +125,18 @@ def test_adaptive_steps(builds):
     for checkpoints in (None, 1):
         options = {"method": "dopri5", "checkpoints": checkpoints, "tolerance": 1e-9}
         assert_agree(lambda t, g: rate * g.sin(), g0, T, LINE, [*parts, rate], **options)
+
+
+@pytest.mark.parametrize("method", ["dopri5", "stiff"])
+@pytest.mark.parametrize("events", [(), [Event(lambda t, g: t - 0.1 - g[..., 0] / 100, lambda t, g: -g)]], ids=len)
+def test_solve_ivp(builds, method, events):
+    (g0, parts), rate, found = start(LINE, 3), torch.tensor(3.0, dtype=DOUBLE, requires_grad=True), []
+    for backend in ("compiled", "eager"):
+        options = {"method": method, "events": events, "rtol": 1e-3, "backend": backend}
+        states = solve_ivp(lambda t, g: rate * g.sin(), g0, T, LINE, **options).states
+        found.append([states, *torch.autograd.grad(states.square().sum(), [*parts, rate])])
+    torch.testing.assert_close(*found, rtol=0, atol=1e-10)
+    assert builds
 
 
 class Tunable(nn.Module):

@@ -26,7 +26,16 @@ def test_experiment_runs_fused(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "choice", ["model=mlp", "model=rigid_body", "solver=euler", "solver=heun", "solver=dopri5", "optimizer=lbfgs"]
+    "choice",
+    [
+        "model=mlp",
+        "model=rigid_body",
+        "solver=euler",
+        "solver=heun",
+        "solver=dopri5",
+        "solver=stiff",
+        "optimizer=lbfgs",
+    ],
 )
 def test_every_other_choice_lowers_the_loss(choice, tmp_path, no_figures):
     extra = ["optimizer.max_iter=2"] if "lbfgs" in choice else []

@@ -17,6 +17,7 @@ from liegrad.models.export.formats import writer_for
 from liegrad.models.export.step import FieldStep, HamiltonianStep, Step
 from liegrad.models.export.trial import Trial
 from liegrad.portable import replace_file
+from liegrad.solve.options import is_adaptive
 
 _USUAL_STEP = 0.01
 _EXAMPLE_BATCH, _CHECKED_BATCHES = 5, (1, 7)
@@ -106,7 +107,7 @@ def _step_of(model: nn.Module, trials: Sequence[Trial], dt: float, tolerance: fl
         if not isinstance(model.field, RigidBodyHamiltonian):
             raise ValueError("Of Hamiltonians, only a RigidBodyHamiltonian can be exported.")
         kind: Any = HamiltonianStep
-    elif model.solver.get("method") == "dopri5":
+    elif is_adaptive(model.solver):
         kind = FieldStep
     else:
         return FieldStep(model, model.solver | {"backend": "eager"}), []

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from liegrad.data.windows import Batch, Steps, Windows
-from liegrad.solve.tableau import tableau_of
+from liegrad.solve.options import is_adaptive
 from liegrad.training.tasks.dynamics.scores import Tally, rollouts_of
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ def half_step(model: nn.Module, batch: Batch) -> Iterator[Callable[[Batch], Batc
     if not isinstance(solver, dict):
         yield _subdivided
         return
-    if tableau_of(solver.get("method", "rk4")).embedded is not None:  # the error of a step goes as its fifth power
+    if is_adaptive(solver):  # the error of a step goes as its fifth power
         finer = {"rtol": solver.get("rtol", 1e-6) / 32, "atol": solver.get("atol", 1e-8) / 32}
     else:
         intervals = (batch.steps or batch).t.diff(dim=0)
