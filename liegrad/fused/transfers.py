@@ -123,6 +123,7 @@ class Transfers(products.Tile):
         sample, entry, rows = array.word(2) * self.job.word(Job.SITES), array.word(3), own + at.half(3)
         first, length = array.word(0) + site * array.word(2), at.half(4) * machine.row
         indices, count, stride, order = own + at.half(1), array.word(4), array.word(1), self.job.word(Job.ORDER)
+        ahead = self._to_next_line(at)
         with counting(self.start, lanes) as lane:
             given = self.broadcast(indices + lane * machine.size, 1)
             given = given.replace(builder.not_(given.compare(">=", 0)), -1).clamp(-1, 2.0**40)
@@ -134,6 +135,7 @@ class Transfers(products.Tile):
                 with builder.if_then(order.compare("!=", 0)):
                     number.set((order + number.get() * 8).word())
                 outside = Cell(first + index * stride + number.get() * sample)
+                (outside.get() + ahead).prefetch()
                 start = rows + lane * machine.size
                 with counting(start, start + length, machine.row) as row:
                     move(outside.get(), row)

@@ -206,16 +206,16 @@ def _mechanical_parts(
     """The potential and the inverse inertia, if calling h is known to give just ½ ⟨μ, M⁻¹μ⟩ + V."""
     if not isinstance(h, MechanicalHamiltonian):
         return None, None
-    mobility = h.inverse_inertia()
-    shape, matrix = tuple(mobility.shape), (group.dim, group.dim)
+    inverse_inertia = h.inverse_inertia()
+    shape, matrix = tuple(inverse_inertia.shape), (group.dim, group.dim)
     if shape not in (matrix, (*mu.shape[:-1], *matrix)):
         raise ValueError(
             f"The inertia must have shape ({group.dim},), {matrix} or (*batch, {group.dim}, {group.dim}) with batch "
             f"{tuple(mu.shape[:-1])} for {group}, but as a matrix it is {shape}."
         )
-    if mobility.dtype != mu.dtype:
-        raise TypeError(f"The inertia is {mobility.dtype}, but the state is {mu.dtype}. Convert one with .to().")
+    if inverse_inertia.dtype != mu.dtype:
+        raise TypeError(f"The inertia is {inverse_inertia.dtype}, but the state is {mu.dtype}. Convert one with .to().")
     altered = getattr(h.forward, "__func__", None) is not MechanicalHamiltonian.forward
     if altered or any(internals.hook_tables(h)[:2]) or (left_invariant and h.potential is not None):
         return None, None
-    return h.potential, mobility
+    return h.potential, inverse_inertia

@@ -38,7 +38,11 @@ class _Back(Half):
     def gathered(self, nu: Tensor, eta: Tensor, stage: Sequence[Any], leaves: Sequence[Tensor | None]) -> Updates:
         """The new covectors, and the cotangents of what the half step was given."""
         x, (size, t, control, inertia) = self.x, stage
-        own = [inertia if inertia is None else inertia.sum_to_size(x.tensors[0].shape)] if self.needs.mobility else []
+        own = (
+            [inertia if inertia is None else inertia.sum_to_size(x.tensors[0].shape)]
+            if self.needs.inverse_inertia
+            else []
+        )
         x.gather([*own, *leaves])
         updates = {"mu": [*self.atlas.split(nu), eta]}
         if size is not None:
@@ -61,7 +65,7 @@ def prepare(x: Scope, kind: str, pushed: bool) -> Updates:
     if pushed:
         force = updates["force"] = half.steps.force(half.evaluate(None), half.stage, x["g"][:-1], y)
         y = torch.addcmul(y, half.stage.size, force)
-    if half.stage.mobility is not None:
+    if half.stage.inverse_inertia is not None:
         chord, guess = half.steps.linear_solution(half.stage, y)
         return updates | {"y": y, "chord": chord, "guess": guess}
     return updates | {"y": y, "chord": None, "guess": y if kind == "a" else x["shift"] * x["ratio"].unsqueeze(-1)}

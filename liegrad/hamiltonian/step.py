@@ -28,12 +28,12 @@ Parts = Sequence[Tensor]
 
 
 class Stage(NamedTuple):
-    """What a half step is given besides the state. `size` is `()` or `(*batch, 1)`, and `mobility` is W."""
+    """What a half step is given besides the state. `size` is `()` or `(*batch, 1)`, and `inverse_inertia` is W."""
 
     size: Tensor
     t: Tensor | None
     control: Tensor | None
-    mobility: Tensor | None
+    inverse_inertia: Tensor | None
 
 
 class Solved(NamedTuple):
@@ -59,7 +59,7 @@ class Needs(NamedTuple):
 
     t: bool
     control: bool
-    mobility: bool
+    inverse_inertia: bool
 
 
 class Pulled(NamedTuple):
@@ -112,8 +112,8 @@ class HalfSteps:
         return self.tau.group
 
     def _velocity(self, evaluate: Evaluate, stage: Stage, g: Parts, m: Tensor) -> Tensor:
-        if stage.mobility is not None:
-            return _pull(stage.mobility.mT, m)
+        if stage.inverse_inertia is not None:
+            return _pull(stage.inverse_inertia.mT, m)
         return evaluate("velocity", stage.t, stage.control, m, *g)[0]
 
     def rates(
@@ -134,9 +134,9 @@ class HalfSteps:
 
         Iterating with it squares the rate of convergence. It exists for any step, as the eigenvalues are 1 ± i·real.
         """
-        assert stage.mobility is not None
+        assert stage.inverse_inertia is not None
         twist = self.group.coad(_eye(mu), (0.5 * stage.size * mu).unsqueeze(-2)).mT
-        chord = torch.linalg.inv_ex(_eye(mu) - twist @ stage.mobility).inverse
+        chord = torch.linalg.inv_ex(_eye(mu) - twist @ stage.inverse_inertia).inverse
         return chord, matvec(chord, mu)
 
     def iterate_a(
@@ -170,7 +170,7 @@ class HalfSteps:
         self, evaluate: Evaluate, stage: Stage, g: Parts, mu: Tensor, x: Tensor
     ) -> tuple[Parts, Tensor, Solved]:
         """g⁺ and μ⁺, from the fixed point of `iterate_b`."""
-        if stage.mobility is None:
+        if stage.inverse_inertia is None:
             u, m = x, _pull(self.tau.tangent(x), mu)
         else:
             u, m = stage.size * self._velocity(evaluate, stage, g, x), x
@@ -303,7 +303,7 @@ class _Linearized:
         with torch.enable_grad():
             self.xi, self.push, force = steps.rates(evaluate, self.stage, self.g, self.m)
         self.force = None if force is None else force.detach()
-        self._outputs = [self.xi if stage.mobility is None else None, self.push]  # W m is transposed by hand
+        self._outputs = [self.xi if stage.inverse_inertia is None else None, self.push]  # W m is transposed by hand
 
     def _each_row(self, inputs: Parts, u_bar: Tensor | None, y_bar: Tensor | None) -> list[Tensor | None]:
         """For each input, the gradients for rows of cotangents `(*batch, rows, dim)`, along a new first axis."""
@@ -320,8 +320,8 @@ class _Linearized:
 
     def _with_kinetic(self, m_bar: Tensor | None, u_bar: Tensor | None, like: Tensor) -> Tensor:
         m_bar = None if m_bar is None else m_bar.movedim(0, -2)
-        if self.stage.mobility is not None and u_bar is not None:
-            return _plus(_rows(self.stage.size) * (u_bar @ self.stage.mobility), m_bar)
+        if self.stage.inverse_inertia is not None and u_bar is not None:
+            return _plus(_rows(self.stage.size) * (u_bar @ self.stage.inverse_inertia), m_bar)
         return torch.zeros_like(like) if m_bar is None else m_bar
 
     def along_m(self, u_bar: Tensor, y_bar: Tensor) -> Tensor:
@@ -344,17 +344,17 @@ class _Linearized:
         given = [x for x in (stage.t, stage.control) if x is not None and x.requires_grad]
         cotangents = [xi_bar, None if self.push is None else stage.size * y_bar]
         grads = iter(partials(self._outputs, [self.m, *self.g, *given, *self.leaves], cotangents))
-        m, m_bar, mobility_bar, size_bar = self.m.detach(), next(grads), None, None
+        m, m_bar, inertia_bar, size_bar = self.m.detach(), next(grads), None, None
         at_g = covector(self.group, [x.detach() for x in self.g], [next(grads) for _ in self.g])
         t_bar, control_bar = (
             next(grads) if x is not None and x.requires_grad else None for x in (stage.t, stage.control)
         )
-        if stage.mobility is not None:
-            m_bar = _plus(_pull(stage.mobility, xi_bar), m_bar)
-            mobility_bar = xi_bar.unsqueeze(-1) * m.unsqueeze(-2) if self.needs.mobility else None
+        if stage.inverse_inertia is not None:
+            m_bar = _plus(_pull(stage.inverse_inertia, xi_bar), m_bar)
+            inertia_bar = xi_bar.unsqueeze(-1) * m.unsqueeze(-2) if self.needs.inverse_inertia else None
         if self.needs.t:
             size_bar = _plus(u_bar * self.xi.detach(), None if self.push is None else y_bar * self.push.detach()).sum(
                 -1
             )
         m_bar = torch.zeros_like(m) if m_bar is None else m_bar
-        return at_g, m_bar, (size_bar, t_bar, control_bar, mobility_bar), list(grads)
+        return at_g, m_bar, (size_bar, t_bar, control_bar, inertia_bar), list(grads)
