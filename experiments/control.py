@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -28,6 +29,7 @@ from liegrad.models.checkpoint import read_checkpoint
 from liegrad.models.export.command import export
 from liegrad.models.export.step import FieldStep
 from liegrad.models.export.trial import Trial
+from liegrad.models.toss import TossModel
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
 M4 = ["arm-none-eabi-gcc", "-mcpu=cortex-m4", "-mthumb", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard", "-DMODEL_DOUBLE=0"]
@@ -125,10 +127,10 @@ def speed(run: Path, folder: Path) -> None:
     print(f"\nAt batch 1024, a sample's step takes {each[0]:.2f} µs, and with A and B {each[1]:.1f} µs.")
 
 
-def file_row(name: str, run: Path, folder: Path, bodies: int | None = None) -> None:
+def file_row(name: str, write: Callable[[Path], str], folder: Path) -> None:
     """Flash is that of a program that keeps these functions alone, libm included. RAM is the deepest call's stack."""
     source, target = folder / "model.c", folder / "model.o"
-    double, single = re.findall(r"\d\.\de[-+]\d+", (report := export(run, source, bodies=bodies)).splitlines()[-2])
+    double, single = re.findall(r"\d\.\de[-+]\d+", (report := write(source)).splitlines()[-2])
     output_of("cc", *STRICT, "-DMODEL_CASADI", "-c", source, "-o", target)
     output_of("cc", *STRICT, "-c", source, "-o", target)
     output_of(*M4, *STRICT, "-ffunction-sections", "-fdata-sections", "-fstack-usage", "-c", source, "-o", target)
@@ -202,7 +204,9 @@ def shipped(folder: Path) -> None:
             failed = main(["train", f"run_dir={run}", *options, *length, "test=false"])
         if failed:
             sys.exit(errors.getvalue())
-        file_row(name, run, folder, 3 if "many_body" in name else None)
+        file_row(name, partial(export, run, bodies=3 if "many_body" in name else None), folder)
+    cube = TossModel(0.1048, 0.37, 8.1e-4, {"method": "midpoint", "step_size": 0.0017}).double()
+    file_row("`cube`, with its first guesses", DiscreteModel(cube, 1 / 148).export, folder)
 
 
 if __name__ == "__main__":
@@ -215,6 +219,6 @@ if __name__ == "__main__":
                 "| model | a call | steps checked | double | float | step | and linearize | all |\n" + "|---" * 8 + "|"
             )
             for run in runs:
-                file_row(Path(run).name, Path(run), Path(scratch))
+                file_row(Path(run).name, partial(export, Path(run)), Path(scratch))
             if command == "models":
                 shipped(Path(scratch))

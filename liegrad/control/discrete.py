@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from itertools import chain
 from operator import attrgetter
@@ -27,7 +28,7 @@ from liegrad.control.step_autograd import Advance, advance_by, jacobians_by_back
 from liegrad.control.step_routines import StepRoutines, method_of, steps_over
 from liegrad.groups import Element, Group
 from liegrad.groups.base import positive_size
-from liegrad.lowering.errors import RefusedValue
+from liegrad.lowering.errors import RefusedValue, Unlowerable
 from liegrad.solve import SolverError
 from liegrad.solve.arguments import checked_args, checked_field
 
@@ -84,23 +85,28 @@ class DiscreteSystem:
         self.dtype, self._device, self._field = dtype or like.dtype, like.device, field
         self._kernels: dict[bool, Any] = {}
         self._bound: dict[Hashable, Any] = {}
-        self._options, options = solver_options, dict(solver_options)
-        self._set_step_size(options.get("step_size"))
+        self._options, self.reason = solver_options, ""
+        self._set_step_size(solver_options.get("step_size"))
+        self._routines = routines = self._recorded(_EXAMPLE_BATCH)
+        if routines is not None and any(x.numel() % _EXAMPLE_BATCH == 0 for x in routines.tensors):
+            with suppress(Unlowerable):  # the first call finds that again, and says so
+                # A weight that the field expands to the batch is recorded at that size, but not for a lone sample.
+                self._routines = self._recorded(1) if routines.plain.lowering.contexts else routines
+
+    def _recorded(self, size: int) -> StepRoutines | None:
+        group, options, (g, u) = self.group, dict(self._options), self._example(size)
         args, method = checked_args(options.pop("args", ())), method_of(group, options, self._remembers)
-        g, u = self._example(_EXAMPLE_BATCH)
-        function = checked_field(field, args, group, torch.Size([_EXAMPLE_BATCH]), self.dtype)
+        function = checked_field(self._field, args, group, torch.Size([size]), self.dtype)
         with torch.no_grad():
-            t = torch.zeros((), dtype=self.dtype, device=self._device)
-            first = captured(
-                field, args, (DiscreteSystem, group), function, t, u, *group.split(g), spared=1, differentiated=True
-            )
-        self._routines, self.reason = None, ""
+            at = torch.zeros((), dtype=self.dtype, device=self._device), u, *group.split(g)
+            first = captured(self._field, args, (DiscreteSystem, group), function, *at, spared=1, differentiated=True)
         if isinstance(method, str):
             self.reason = method
-        elif reason := first.not_replayable or why_not_on_kernel([t, *first.tensors]):
+        elif reason := first.not_replayable or why_not_on_kernel([*at, *first.tensors]):
             self._decline(reason)
         else:
-            self._routines = StepRoutines(method, first)
+            return StepRoutines(method, first)
+        return None
 
     def __getstate__(self) -> dict[str, Any]:
         raise TypeError("A DiscreteSystem holds machine code, and cannot be copied or saved. Make it again instead.")
@@ -143,8 +149,6 @@ class DiscreteSystem:
 
     def _kernel(self, jacobians: bool) -> Any:
         found = None if self._routines is None else step_kernel(self._routines, jacobians)
-        if found and not isinstance(found, str) and found.lowered.lowering.contexts:
-            found = "the field uses a tensor that differs between samples"
         if isinstance(found, str):
             self._decline(found)
         self._kernels[jacobians] = None if isinstance(found, str) else found

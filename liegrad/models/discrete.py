@@ -72,6 +72,10 @@ class DiscreteModel(DiscreteSystem):
             raise TypeError(f"Only a FieldModel has equations to step, and this is a {type(model).__name__}.")
         if isinstance(model, ManyBodyModel) != (bodies is not None):
             raise ValueError("Give `bodies` for a model of many bodies, and for no other.")
+        if model.solver.get("control_interpolation", "hold") != "hold":
+            raise ValueError(
+                "A step holds its inputs, and this model's solver interpolates them. Train it with 'hold'."
+            )
         if not dt > 0:
             raise ValueError(f"dt must be above 0, got {dt}.")
         frozen = copy.deepcopy(model).eval().requires_grad_(False)

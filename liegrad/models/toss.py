@@ -80,6 +80,11 @@ class TossModel(FieldModel):
         super().__init__(partial(SoftCube, width=width, mass=mass, inertia=inertia), True, solver, up=up)
         self.field.velocity_lag = Constant(0.003, unit="s")
 
+    def typical_positions(self, noise: Tensor) -> Tensor:
+        """Starts just above the table, from standard normal noise. An export is checked from them."""
+        field: Any = self.field
+        return field.width() * noise / 20 + (field.table_height() + field.width()) * UPRIGHT[self.up].like(noise)[2]
+
     def start(
         self, first: State, inputs: Tensor | None = None, history: History | None = None
     ) -> tuple[tuple[Tensor, ...], Tensor | None]:

@@ -35,6 +35,17 @@ def test_it_steps_any_batch_with_the_weights_as_they_were():
     assert torch.allclose(u.grad, pulled.squeeze(-2), atol=1e-12)
 
 
+def test_a_weight_that_is_expanded_to_the_batch_serves_any_batch():
+    inner, g, u = problem(SO3(), 20)
+    axis = torch.tensor([0.3, -0.2, 0.9], dtype=F64)
+
+    def field(t, g, u):
+        return torch.linalg.cross(axis.expand(*u.shape[:-1], 3), inner(t, g, u))
+
+    system = DiscreteSystem(field, SO3(), 0.1, 2, dtype=F64, method="euler", backend="fused")
+    agree(system.linearize(g, u), field, SO3(), g, u, 0, 0.1, method="euler")
+
+
 def test_a_field_that_cannot_be_lowered_goes_through_odeint(tmp_path):
     def field(t, x, u):
         return u * x if x.sum() < 1e9 else x

@@ -44,7 +44,8 @@ class Trial:
         elapsed = t[: past + 1].reshape(-1, *[1] * len(batch), 1)
         spin, velocity = normal(2, 1, *batch, 3) / 2 + normal(2, past + 1, *batch, 3) / 20
         rotation = SO3().random(*batch, dtype=dtype, generator=random) @ SO3().exp(elapsed * spin[0])
-        moving = (2 * normal(*batch, 3) + elapsed * velocity[0], velocity) if layout["positions"] else ()
+        place = getattr(model, "typical_positions", lambda noise: 2 * noise)
+        moving = (place(normal(*batch, 3)) + elapsed * velocity[0], velocity) if layout["positions"] else ()
         states = State(rotation, spin, *moving)
         first, inputs, history = states.map(lambda part: part[-1]), None, None
         if layout["inputs"]:
