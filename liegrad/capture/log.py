@@ -245,7 +245,7 @@ class Log(TorchFunctionMode):
         self._writes = True
         written = {storages[i] for i in numbers}
         if not written.isdisjoint(storages[self._state]):
-            raise RuntimeError("The field changes the state g in place, which it must not. Work on a copy: g.clone().")
+            raise RuntimeError("The function changes the state g in place, which it must not. Work on g.clone().")
         for i in self.outside:
             if storages[i] in written and i not in self.unwritten and not self.values[i].requires_grad:
                 self.unwritten[i] = self.values[i].clone()

@@ -66,10 +66,10 @@ def _checked_rows(controls: Any, count: int, name: str, interpolation: str, batc
     if not isinstance(controls, Tensor):
         raise TypeError(f"controls must be a tensor, got {type(controls).__name__}. Other inputs go through `args`.")
     held = interpolation == "hold"
-    if controls.shape[:-1] not in ((count, *batch), (count - held, *batch)) or not len(controls) or count < 2 - held:
-        rows = f"one row for each of {name}" + (
-            ", or for each interval of those" if held else ", of which there must be two"
-        )
+    if count < 2 - held:
+        raise ValueError(f"Controls that are interpolated need at least two times, and {name} has one.")
+    if controls.shape[:-1] not in ((count, *batch), (count - held, *batch)) or not len(controls):
+        rows = f"one row for each of {name}" + (", or for each interval of those" if held else "")
         raise ValueError(
             f"With control_interpolation={interpolation!r}, controls must have shape "
             f"({', '.join(map(str, (count, *batch)))}, m): {rows}. Got {tuple(controls.shape)}."

@@ -25,7 +25,7 @@ from liegrad.solve.calls import Calls, replay
 from liegrad.solve.engine import Inputs, Point
 from liegrad.solve.errors import LeftToEager
 from liegrad.solve.function import SymplecticAdjoint
-from liegrad.solve.independence import check_independent
+from liegrad.solve.independence import TIME_FOR_EACH, check_independent
 from liegrad.solve.invariance import check_declaration
 from liegrad.solve.method import Method
 from liegrad.solve.options import Options
@@ -86,7 +86,13 @@ def _first_evaluation(each: UserFunction, at: Point, options: Options) -> Evalua
     recorder = partial(captured, each.owner, each.args, (each.role, m)) if options.adjoint == "symplectic" else record
     arguments = each.arguments(*at) if each.arguments else (at.t, at.u if each.controlled else None, *at.g)
     differentiated = bool(m.invariant or m.per_sample or m.scheme.iterates)
-    return recorder(each.function, *arguments, spared=2, differentiated=differentiated)
+    try:
+        return recorder(each.function, *arguments, spared=2, differentiated=differentiated)
+    except (RuntimeError, TypeError) as error:
+        error.add_note(f"This was raised in the first evaluation of {each.role}.")
+        if m.per_sample and isinstance(error, RuntimeError):
+            error.add_note(TIME_FOR_EACH)
+        raise
 
 
 def _by_calls(user: Sequence[UserFunction], choice: Choice) -> Solved:
@@ -140,7 +146,7 @@ def _on_some_back_end(
         return found
     if (m.per_sample or m.scheme.iterates) and not m.scheme.composes and not transforming():
         for each, x in zip(user, firsts, strict=True):
-            check_independent(each.role, each.function if x.untraceable else replay(x), x.inputs, m)
+            check_independent(each.role, each.function if x.untraceable else replay(x), x.inputs, m, not x.untraceable)
     try:
         found = solve_recorded(
             [x.function for x in user], firsts, choice.inputs, choice.options, calls, choice.patience

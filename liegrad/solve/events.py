@@ -180,8 +180,7 @@ def _height(x: Scope, readings: Tensor) -> Tensor:
 
 def _open_bracket(x: Scope) -> Updates:
     bracket = roots.Bracket.of(x["before"], x["reach"], _height(x, x["readings"]), _height(x, x["beyond"]))
-    variation = (x["beyond"] - x["readings"]).abs()
-    return {"bracket": torch.stack(bracket, -1), "narrowing": x["fires"], "variation": variation}
+    return {"bracket": torch.stack(bracket, -1), "narrowing": x["fires"]}
 
 
 def _narrow(x: Scope) -> Updates:
@@ -245,14 +244,27 @@ def _on_group(x: Scope, g: Parts) -> Tensor:
     return sound
 
 
+def _rounding(x: Scope, at: Point) -> Tensor:
+    """How far each condition may move when the state and the time are rounded."""
+    m, sizes, found = x.method, [], []
+    for chart, g, like in zip(m.atlas.charts, at.g, m.atlas.split(x["first"]), strict=True):
+        entries = g.detach().abs()
+        sizes.append(entries if chart.flat else entries.flatten(-2).amax(-1, keepdim=True).expand_as(like))
+    for kind in m.events:
+        covector, in_time = x.once(gradient, kind.condition, None, at)
+        in_state = (covector.abs() * m.atlas.join(sizes)).sum(-1)
+        found.append(in_state if in_time is None else in_state + (in_time * at.t.detach()).abs())
+    each = torch.stack(found, -1)
+    return torch.where(each < torch.inf, 8 * torch.finfo(each.dtype).eps * each, 0)
+
+
 def _apply(x: Scope) -> Updates:
     m, fires, fired = x.method, x["fires"], x["fired"]
     reset = _resets(x, x["hit time"], x["hit"])[-1]
     sound = _on_group(x, [part.detach() for part in reset])
     g = choose(sound, [c.group.renormalize(part) for c, part in zip(m.atlas.charts, reset, strict=True)], x["hit"])
-    readings, eps = _conditions(x, Point(x["hit time"], None, g)).detach(), torch.finfo(x["s"].dtype).eps
-    rounding = 16 * (x["readings"].abs() + x["beyond"].abs()).clamp_max(eps**0.5 * x["variation"])
-    rounding = torch.maximum(rounding, 2 * x["beyond"].abs()) + eps ** (2 / 3) * x["variation"]
+    readings = _conditions(x, Point(x["hit time"], None, g)).detach()
+    rounding = 2 * x["beyond"].abs() + _rounding(x, Point(x["hit time"], None, x["hit"]))
     touching = readings.abs() <= torch.where(fired, rounding, 16 * x["levels"].abs())
     sides = torch.where(touching, x["sides"], readings.sign()), torch.where(touching, readings, 0), touching, readings
     updates = {name: choose(fires, value, x[name]) for name, value in zip(_SIDES, sides, strict=True)}

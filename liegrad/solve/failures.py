@@ -78,12 +78,20 @@ def check_status(plan: Plan, summary: Summary, last: Parts) -> None:
 
 def _explained(plan: Plan, status: Status, when: str, own: dict[str, float]) -> str:
     m, most, events = plan.method, plan.options.max_steps, int(own["occurrences"])
-    if status is Status.ACCUMULATED or (status in (Status.EXHAUSTED, Status.SHRANK) and 4 * events > own["steps"]):
-        many = f", which uses up max_steps={most}" if status is Status.EXHAUSTED else ""
+    crowded = 4 * events > own["steps"]
+    rest = (
+        "end the solve earlier, add an event without a reset that stops the sample when it is slow, or let the reset "
+        "put it into a mode in which it rests."
+    )
+    if status is Status.ACCUMULATED or (status is Status.SHRANK and crowded):
         return (
-            f"Events accumulate at {when}: after {events} of them{many}, the sample no longer gets away from the "
-            "condition's zero, as when a bouncing ball comes to rest. End the solve earlier, add an event without a "
-            "reset that stops the sample when it is slow, or let the reset put it into a mode in which it rests."
+            f"Events accumulate at {when}: after {events} of them, the sample no longer gets away from the "
+            f"condition's zero, as when a bouncing ball comes to rest. To avoid that, {rest}"
+        )
+    if status is Status.EXHAUSTED and crowded:
+        return (
+            f"By {when}, {events} events have used up max_steps={most}. If so many are meant, raise max_steps. If "
+            f"they accumulate, as when a bouncing ball comes to rest, {rest}"
         )
     if status is Status.OFF_GROUP:
         return (
@@ -98,7 +106,7 @@ def _explained(plan: Plan, status: Status, when: str, own: dict[str, float]) -> 
             "Check the field near that time, end the solve earlier, or loosen rtol and atol."
         )
     where = "between two knots of the controls, or in the whole solve" if m.interpolates else "in one interval of t"
-    cause = "The field may be random or not smooth"
+    cause = "The tolerances may be below the rounding of the state, or the field random or not smooth"
     if not m.scheme.iterates:
         cause = "If the field is stiff, use method='stiff'. It may also be random or not smooth"
     return (

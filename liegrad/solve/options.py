@@ -50,6 +50,7 @@ class Options:
 
     Attributes:
         unused: the options that were given, and that the method has no use for.
+        atol_given: whether `atol` is the user's, and not the default.
         queries: how many of the times, which come last, are those of interpolated outputs. The others end segments.
         masks: whether a sample that fails leaves the others to be solved.
         planner: makes the `Plan` in place of that class, for a scheme that reads arrays or columns of its own.
@@ -64,6 +65,7 @@ class Options:
     checkpoints: int | None
     backend: str
     unused: tuple[str, ...] = ()
+    atol_given: bool = True
     queries: int = 0
     masks: bool = False
     planner: Callable[..., Any] | None = None
@@ -159,6 +161,7 @@ def checked_options(
         None if checkpoints is None else _count("checkpoints", checkpoints),
         backend,
         unused,
+        given["atol"] is not None,
     )
 
 

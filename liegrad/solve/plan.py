@@ -16,6 +16,7 @@ from liegrad.solve.options import Options
 from liegrad.solve.step import RENORMALIZE_EVERY
 
 MOST_REMEMBERED_STEPS = 4096
+_STIFF_FLOAT32_ATOL = 1e-6  # a fast mode follows the rounding of the slow ones, and the error estimate sees that
 _STEPS_A_RUN = 2**18  # times the samples that have their own t. It bounds the arrays of a run without a tape
 
 
@@ -202,8 +203,9 @@ class Plan:
 
     @cached_property
     def _limits(self) -> Shared:
-        options = self.options
-        return Shared(self._numbers([[options.rtol, options.atol, options.max_steps, options.step_size or np.inf]]))
+        options, noisy = self.options, self.method.scheme.iterates and self.like.dtype == torch.float32
+        atol = _STIFF_FLOAT32_ATOL if noisy and not options.atol_given else options.atol
+        return Shared(self._numbers([[options.rtol, atol, options.max_steps, options.step_size or np.inf]]))
 
     @cached_property
     def _queries(self) -> Tensor | Shared:

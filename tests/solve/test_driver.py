@@ -147,6 +147,16 @@ def test_and_its_interpolant_steps_and_events(backend):
     assert_same_solve(SO3(), found, again, [t, g0, *net.parameters()])
 
 
+@pytest.mark.parametrize("error_order", [None, 1])
+def test_a_stepper_must_return_an_error_if_and_only_if_it_is_adaptive(error_order):
+    class Mistaken(Heun):
+        def step(self, field, group, g, h):
+            return g if self.error_order else (g, g)
+
+    with pytest.raises(TypeError, match=f"With error_order={error_order}, Mistaken.step must return"):
+        odeint(lambda t, x: x, torch.ones(2, 2), [0, 1.0], Rn(2), method=Mistaken(bool(error_order)))
+
+
 @pytest.mark.parametrize("checkpoints", [None, 5])
 def test_the_kernel_may_sort_a_large_batch_and_drop_its_finished_samples(checkpoints):
     net, g0, speed = Net(SO3(), 1), start(SO3(), 7, 9), (4 * torch.rand(7, 9, 1, **F64) ** 4).requires_grad_()

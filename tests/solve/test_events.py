@@ -196,3 +196,15 @@ def test_mistakes_are_named(backend):
         solved(lambda t, g: t, None, 2)
     with pytest.raises(TypeError, match=r"liegrad\.Event"):
         solve_ivp(lambda t, x: x, torch.ones(1), [0, 1.0], Rn(1), events=[lambda t, x: t])
+
+
+def test_a_long_train_of_events_in_float32(backend):
+    """The error estimate of this sawtooth is zero, so only its events keep the steps from growing."""
+    end, spike = 5000.5 if backend == "fused" else 12.5, Event(lambda t, x: x[..., 0] - 1, lambda t, x: 0 * x)
+    options = {"events": [spike], "backend": backend}
+    found = solve_ivp(lambda t, x: torch.ones_like(x), torch.zeros(1), [0, end], Rn(1), **options)
+    assert found.event_counts[0] == int(end) and abs(found.states[-1] - 0.5) < 0.01
+    with pytest.raises(SolverError, match=r"events have used up max_steps=12\. If so many are meant"):
+        solve_ivp(lambda t, x: torch.ones_like(x), torch.zeros(1), [0, 99.0], Rn(1), max_steps=12, **options)
+    found = drift([spike], backend, (0, 3.5), step_size=1e9)
+    assert found.event_counts[0] == 3

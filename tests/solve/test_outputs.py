@@ -118,9 +118,12 @@ def test_float32_takes_steps_far_below_its_rounding_of_time(backend):
 
 def test_a_field_that_mixes_samples_is_refused():
     for options in ({"per_sample": True}, {"method": "stiff"}):
-        for field in (lambda t, x: x.mean(0) - x, lambda t, x: x.roll(2, 0)):
+        for field in (lambda t, x: x.mean(0) - x, lambda t, x: x.roll(2, 0), lambda t, x: x.detach().mean(0) - x):
             with pytest.raises(ValueError, match="mixes the samples"):
                 solve_ivp(field, torch.randn(4, 2), [0, 1.0], Rn(2), **options)
+    for samples in (2, 3):  # with two, the times broadcast along the state without an error of their own
+        with pytest.raises((ValueError, RuntimeError), match=r"t\[\.\.\., None\]"):
+            solve_ivp(lambda t, x: x * t.cos(), torch.randn(samples, 2), [0, 1.0], Rn(2), per_sample=True)
 
 
 @pytest.mark.parametrize("options", [{}, {"per_sample": True}, {"method": "stiff"}], ids=str)

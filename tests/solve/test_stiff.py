@@ -84,3 +84,10 @@ def test_outputs_on_a_slow_manifold_are_as_good_as_the_steps(dtype):
     found = solve_ivp(lambda t, x: -1e6 * (x - t.sin()) + t.cos(), torch.zeros(1, dtype=dtype), t, Rn(1), **options)
     assert found.stats.steps < 300
     assert_close(found.states[:, 0], t.sin(), 1e-4)
+
+
+def test_the_default_tolerances_suit_float32():
+    found = solve_ivp(
+        lambda t, x: -1e6 * (x - t.sin()), torch.zeros(1), [0, 10.0], Rn(1), method="stiff", backend="fused"
+    )
+    assert found.stats.steps < 1000 and abs(found.states[-1] - torch.tensor(10.0).sin()) < 1e-5

@@ -242,6 +242,9 @@ def _advance(x: Scope) -> Updates:
         stale = stale | accepted
     if m.per_sample:
         updates = {name: choose(accepted, value, x[name]) for name, value in updates.items()}
+    if m.events and m.estimates:  # or else steps would grow without end, and hide crossings between their points
+        taken = position.ds.detach() * x["extent"][..., 0]
+        updates["size"] = torch.where(x["fires"] & (taken > 0), torch.minimum(x["size"], taken), x["size"])
     active = x["active"] & ~exhausted & ~(closes & last)
     return updates | {
         "segment": position.segment + (closes & ~last),

@@ -96,6 +96,23 @@ class Derived(Scheme):
         e.call(_pullback)
 
 
+def _checked(scheme: Derived, group: Group, result: Any, g: Parts) -> tuple[Element, Tensor | None]:
+    """The end state and the error, from what the user's step has returned."""
+    adaptive, batch = scheme.error_order is not None, group.batch_shape(group.join(g))
+    try:
+        end, error = result if adaptive and isinstance(result, tuple) else (result, None)
+        fits = [x.shape for x in group.split(end)] == [x.shape for x in g]
+        fits &= not adaptive or getattr(error, "shape", None) == (*batch, group.dim)
+    except (TypeError, ValueError, AttributeError):
+        fits = False
+    if not fits:
+        wanted = "the end state and its error (*batch, group.dim)" if adaptive else "the end state alone"
+        raise TypeError(
+            f"With error_order={scheme.error_order}, {type(scheme.stepper).__name__}.step must return {wanted}."
+        )
+    return end, error
+
+
 def _taken(x: Scope, g: Parts, h: Tensor, value: Callable[[int, int, Parts], Tensor]) -> tuple[Updates, list[Tensor]]:
     """The results of the user's step, and its evaluations. `value(node, stage, g)` gives each of those."""
     m, scheme, found = x.method, x.method.scheme, list[Tensor]()
@@ -109,7 +126,7 @@ def _taken(x: Scope, g: Parts, h: Tensor, value: Callable[[int, int, Parts], Ten
 
     start = m.group.join(g)
     end = scheme.stepper.step(field, m.group, start, h)
-    end, error = end if scheme.error_order is not None else (end, None)
+    end, error = _checked(scheme, m.group, end, g)
     updates: Updates = {"end": m.group.split(end), "error": None if error is None else m.atlas.split(error)}
     if scheme.curved:
         u = m.group.log(m.group.compose(m.group.inverse(start), end))
