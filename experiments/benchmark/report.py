@@ -6,6 +6,7 @@ from experiments.benchmark.worker import IN_JAX
 
 LABELS = {
     "liegrad": "liegrad",
+    "jit": "liegrad, under `jit`",
     "fused": "liegrad, fused",
     "compiled": "liegrad, compiled",
     "eager": "liegrad, eager",
@@ -115,12 +116,13 @@ def draw(results, path):
 
     rows = results["compare"]
     sizes, names = distinct(rows, "batch", "width"), [name for (name,) in distinct(rows, "solver")]
+    methods = [method for (method,) in distinct(rows, "method")]
     figure = Figure(figsize=(1.9 + 2.3 * len(sizes), 3.7), layout="constrained")
     panels = figure.subplots(1, len(sizes), sharey=True, sharex=True, squeeze=False)[0]
     for axes, (batch, width) in zip(panels, sizes, strict=True):
         for row in (row for row in rows if (row["batch"], row["width"]) == (batch, width)):
             euler, color = row["method"] == "euler", "#0b6fb8" if row["solver"] in RIVALS else "#8a8a8a"
-            y = names.index(row["solver"]) + (-0.2 if euler else 0.2)
+            y = names.index(row["solver"]) + (-0.2 if euler else 0.2) * (len(methods) - 1)
             axes.plot(row["best_ms"], y, "o", color=color, markerfacecolor=color if euler else "white", markersize=5)
             axes.annotate(number(row["best_ms"]), (row["best_ms"], y), (5, -2.5), textcoords="offset points", size=7)
         for y in range(0, len(names), 2):
@@ -130,5 +132,6 @@ def draw(results, path):
         axes.xaxis.set_major_formatter("{x:g}")
         axes.tick_params(left=False)
     panels[0].set_yticks(range(len(names)), [LABELS[name].replace("`", "") for name in names])
-    figure.supxlabel("milliseconds, forward and backward (filled: 100 Euler steps; hollow: 25 rk4 steps)", size=10)
+    steps = {"euler": "100 Euler steps (filled)", "rk4": "25 rk4 steps (hollow)"}
+    figure.supxlabel(f"milliseconds, forward and backward through {' or '.join(map(steps.get, methods))}", size=10)
     figure.savefig(path, dpi=110)

@@ -4,8 +4,9 @@ import multiprocessing
 import os
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
-from time import perf_counter
+from time import perf_counter, process_time
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from experiments.process_memory import peak_growth
 IN_JAX = ("diffrax", "jaxlie", "jaxlie-checkpoint")
 SCHEMES = {
     "liegrad": "group",
+    "jit": "group",
     "fused": "group",
     "compiled": "group",
     "eager": "group",
@@ -31,15 +33,16 @@ SCHEMES = {
 class _Runner:
     def __init__(self, name, threads, module):
         module = import_module(module)
-        if name not in IN_JAX:
+        if hasattr(module, "torch"):
             module.torch.set_num_threads(threads)
+        self.clock = process_time if threads == 1 else perf_counter  # so that a busy machine disturbs it less
         self.make, self.run, self.result = module.SOLVERS[name], None, None
 
     def _timed(self):
         self.result = None
-        start = perf_counter()
+        start = self.clock()
         self.result = self.run()
-        return perf_counter() - start
+        return self.clock() - start
 
     def first(self, work):
         """The seconds of the first call, which compiles, and its results."""
@@ -64,6 +67,10 @@ class _Runner:
             found.append(self._timed())
         return found
 
+    def values(self, count):
+        """What so many calls give besides their gradients."""
+        return [self.run()[1] for _ in range(count)]
+
     def memory(self):
         return peak_growth(self.run) if sys.platform == "linux" else None
 
@@ -73,6 +80,12 @@ def _serve(pipe, name, threads, environment, module):
     runner = _Runner(name, threads, module)
     while request := pipe.recv():
         pipe.send(getattr(runner, request[0])(*request[1:]))
+
+
+def all_at_once(workers, *request):
+    """What each of the workers answers, by name. They share the cores, so this is for work that is not timed."""
+    with ThreadPoolExecutor(len(workers)) as pool:
+        return dict(zip(workers, pool.map(lambda worker: worker(*request), workers.values()), strict=True))
 
 
 class Worker:

@@ -17,16 +17,18 @@ def _prepared(work, dtype):
     return list(model.parameters()), partial(model.given, code) if hasattr(model, "given") else lambda: model, controls
 
 
-def liegrad_solver(work, dtype=torch.float32, **options):
-    from liegrad import SO3, Product, Rn, SolverStats, odeint
+def liegrad_solver(work, dtype=torch.float32, promised=False, **options):
+    from liegrad import SO3, Product, Rn, SolverStats, jit, odeint
 
     (parameters, field, controls), group = _prepared(work, dtype), Product(SO3(), Rn(work.size))
     t, *g0 = (torch.from_numpy(x).to(dtype) for x in (work.t, work.rotation, work.vector))
     rotations, vectors = (torch.from_numpy(x).to(dtype) for x in work.targets)
+    # What is under jit is made once. So a closure is made inside it, where its encoder's parameters stay live.
+    fixed = jit(field() if field() is field() else lambda *inputs: field()(*inputs)) if promised else None
 
     def run():
         rotation, x = odeint(
-            field(), tuple(g0), t, group, method=work.method, controls=controls, stats=run.stats, **options
+            fixed or field(), tuple(g0), t, group, method=work.method, controls=controls, stats=run.stats, **options
         )
         loss = mse_loss(rotation, rotations) + mse_loss(x, vectors)
         return torch.autograd.grad(loss, parameters), loss.detach()
@@ -62,6 +64,7 @@ def torchdiffeq_solver(work, dtype=torch.float32):
 
 SOLVERS = {
     "liegrad": liegrad_solver,
+    "jit": partial(liegrad_solver, promised=True),
     "fused": partial(liegrad_solver, backend="fused"),
     "torchdiffeq": torchdiffeq_solver,
 }

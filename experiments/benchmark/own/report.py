@@ -11,7 +11,7 @@ TITLES = {
     "attention": "small attention",
     "context": "closure over a context, t and controls",
     "hamiltonian": "`hamiltonian_flow`, network potential",
-    "su3": "SU(3)",
+    "su3": "a field on SU(3)",
     "dopri5": "`dopri5`",
 }
 
@@ -45,17 +45,17 @@ def _comparison(rows, method):
         "first solve that is fused": lambda row: str(row["fused_from"] or "none"),
         "seconds for all ten": lambda row: number(row["all_solves_s"]),
     }
-    lines = [[TITLES[f], *(by_batch(f, "liegrad", show) for show in columns.values())] for f in fields]
-    yield table(f"liegrad's lead, {where}", ["", *columns], lines)
+    lines = [
+        [TITLES[f], *(by_batch(f, "liegrad", show) for show in columns.values()), by_batch(f, "jit", lead(IN_JAX))]
+        for f in fields
+    ]
+    yield table(f"liegrad's lead, {where}", ["", *columns, "under `jit`, times as fast as the best JAX"], lines)
     lines = [
         [LABELS[name]]
         + [f"{max(row[key] for row in rows if row['solver'] == name):.0e}" for key in ("loss_error", "gradient_error")]
-        + [number(max(row["first_call_s"] for row in rows if row["solver"] == name))]
         for name in solvers
     ]
-    yield table(
-        f"The worst over fields and batches, {method}", ["", "loss error", "gradient error", "first call, s"], lines
-    )
+    yield table(f"The worst over fields and batches, {method}", ["", "loss error", "gradient error"], lines)
 
 
 def tables(results):
@@ -94,16 +94,17 @@ def draw(results, path):
     fields, batches = [x for (x,) in distinct(rows, "field")], sorted(x for (x,) in distinct(rows, "batch"))
     marks = {
         "liegrad, default options": (["liegrad"], "#0b6fb8", "o"),
+        "under jit": (["jit"], "#0b6fb8", "x"),
         "the best JAX": (IN_JAX, "#d9822b", "s"),
         "torchdiffeq": (["torchdiffeq"], "#8a8a8a", "D"),
     }
-    figure = Figure(figsize=(2.8 + 2.8 * len(batches), 1.5 + 0.45 * len(fields)), layout="constrained")
+    figure = Figure(figsize=(2.8 + 2.8 * len(batches), 1.5 + 0.55 * len(fields)), layout="constrained")
     panels = figure.subplots(1, len(batches), sharey=True, squeeze=False)[0]
     for axes, batch in zip(panels, batches, strict=True):
         here = [row for row in rows if row["batch"] == batch]
         for y, field in enumerate(fields):
             axes.axhspan(y - 0.5, y + 0.5, color="white" if y % 2 else "#f2f2f2", zorder=0)
-            for shift, (label, (names, color, marker)) in zip((-0.27, 0, 0.27), marks.items(), strict=True):
+            for shift, (label, (names, color, marker)) in zip((-0.33, -0.11, 0.11, 0.33), marks.items(), strict=True):
                 if times := [row["best_ms"] for row in here if row["field"] == field and row["solver"] in names]:
                     point = min(times), y + shift
                     axes.plot(*point, marker, color=color, markersize=4.5, label=label)
@@ -116,7 +117,7 @@ def draw(results, path):
         axes.tick_params(which="minor", labelbottom=False)
     panels[0].set_yticks(range(len(fields)), [TITLES[field] for field in fields])
     legend = {line.get_label(): line for line in panels[0].lines}
-    figure.legend(legend.values(), legend, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=4, frameon=False, fontsize=9)
     steps = "100 Euler steps" if method == "euler" else "25 rk4 steps"
     figure.supxlabel(f"milliseconds, forward and backward through {steps}", size=10)
     figure.savefig(path, dpi=110)

@@ -6,13 +6,14 @@ from statistics import median
 
 from experiments.benchmark.own.workload import OwnWorkload
 from experiments.benchmark.studies import TURN, relative_error, timings
-from experiments.benchmark.worker import SCHEMES, Worker
+from experiments.benchmark.worker import SCHEMES, Worker, all_at_once
 
 PEERS = ("jaxlie", "jaxlie-checkpoint", "diffrax", "torchdiffeq")
 PROBLEMS = ("hamiltonian", "su3", "dopri5")
 SOLVES = 10
 """liegrad's first solves of one field, in a process that has run no other. They follow each other, before the turns."""
 
+_UNTIL_FUSED = 3  # solves after the first
 _AGREEMENT = 1e-3  # float32 rounding is far below this, and a twin that computes something else far above
 
 
@@ -21,26 +22,29 @@ def _worker(name, options):
 
 
 def own_fields(options):
-    """liegrad with its default options beside the peers, which take turns with it."""
-    peers = [name for name in PEERS if name in options.solvers]
+    """liegrad with its default options, and under `jit`, beside the peers. They all take turns."""
+    others = ["jit", *(name for name in PEERS if name in options.solvers)]
     with ExitStack() as stack:
-        workers = {name: stack.enter_context(_worker(name, options)) for name in peers}
+        workers = {name: stack.enter_context(_worker(name, options)) for name in others}
         for worker in workers.values():
             worker("times", 0, 0)  # waits for its imports
         for field, method, batch in product(options.fields, options.methods or ["euler"], options.batches):
             work = OwnWorkload(field, method, batch)
             with _worker("liegrad", options) as ours:
+                compiled = all_at_once(workers, "first", work)
                 ours("times", 0, 0)
-                first = {name: worker("first", work) for name, worker in {"liegrad": ours, **workers}.items()}
+                first = {"liegrad": ours("first", work), **compiled}
                 solves = [(first["liegrad"][0], ours("backend"))]
                 solves += ours("solves", SOLVES - 1)
-                latest, seconds = ours("latest"), {name: [] for name in first}
+                workers["jit"]("solves", _UNTIL_FUSED)
+                latest = {"liegrad": ours("latest"), "jit": workers["jit"]("latest")}
+                seconds = {name: [] for name in first}
                 for _, (name, worker) in product(range(options.rounds), {"liegrad": ours, **workers}.items()):
                     seconds[name] += worker("times", TURN, 2)
-            errors = _errors(work, {name: found[1:] for name, found in first.items()} | {"liegrad": latest})
+            errors = _errors(work, {name: found[1:] for name, found in first.items()} | latest)
             for name in first:
                 row = {"field": field, "method": method, "batch": batch, "solver": name}
-                row |= timings(seconds[name]) | {"first_call_s": first[name][0]} | errors[name]
+                row |= timings(seconds[name]) | errors[name]
                 yield row | (_course(solves) if name == "liegrad" else {})
 
 
