@@ -39,8 +39,8 @@ class Constant(nn.Module):
     Args:
         value: the first guess, strictly between the bounds.
         unit: shown beside the value.
-        lower, upper: bounds, as one number or one for each entry. With one bound, the logarithm of the distance from
-            it is optimised.
+        lower, upper: bounds, as one number or one for each entry. An optimiser's steps are then relative to the
+            distance from the nearer bound, and not to the first guess.
         scale: the size of change to expect in an entry without bounds. By default it is the size of the first guess,
             or 1 where that is zero. It matters to optimisers such as Adam, and not to `least_squares`.
 
@@ -69,9 +69,12 @@ class Constant(nn.Module):
         if not ((size > 0) & size.isfinite()).all():
             raise ValueError(f"The scale of a Constant must be positive and finite, got {scale!r}.")
         bounds = low.isfinite().long() + high.isfinite().long()
-        anchor = torch.where(low.isfinite(), low, torch.where(high.isfinite(), high, value))
-        span = torch.where(bounds == 2, high - low, torch.where(bounds == 1, value - anchor, size))
-        offset = torch.where(bounds == 2, ((value - low) / (high - value)).log(), 0)
+        from_low = value - low <= high - value
+        near, far = torch.where(from_low, low, high), torch.where(from_low, high, low)
+        # A value is a sum that starts at the anchor. A bound that is much larger than the guess would round it away.
+        anchor = torch.where((value - near).abs() > 2 * value.abs(), value, near)
+        span = torch.where(bounds == 2, far - near, torch.where(bounds == 1, value - near, size))
+        offset = torch.where(bounds == 2, ((value - near) / (far - value)).log(), 0)
         self._set_up(unit, torch.zeros_like(value), anchor=anchor, span=span, offset=offset, lower=low, upper=high)
 
     def _set_up(self, unit: str, raw: Tensor, **buffers: Tensor) -> None:
@@ -95,9 +98,16 @@ class Constant(nn.Module):
 
     def _value(self, raw: Tensor) -> Tensor:
         below, above = self.lower.isfinite(), self.upper.isfinite()
-        one_sided, others = below ^ above, torch.where(below & above, (raw + self.offset).sigmoid(), raw)
-        value = self.anchor + self.span * torch.where(one_sided, torch.where(one_sided, raw, 0).exp(), others)
-        return torch.where(value > self.upper, self.upper, value)  # which rounding alone can cause
+        one_sided, at_bound = below ^ above, (self.anchor == self.lower) | (self.anchor == self.upper)
+        exponent, odds = torch.where(one_sided, raw, 0), raw + self.offset
+        share = odds.sigmoid()
+        # The change of `share` since the start, without a subtraction.
+        gained = (raw / 2).tanh() * (share * (-self.offset).sigmoid() + (-odds).sigmoid() * self.offset.sigmoid())
+        from_bound = torch.where(one_sided, exponent.exp(), share)
+        from_guess = torch.where(one_sided, exponent.expm1(), torch.where(below & above, gained, raw))
+        value = self.anchor + self.span * torch.where(at_bound, from_bound, from_guess)
+        value = torch.where(value < self.lower, self.lower, value)  # only rounding can pass a bound
+        return torch.where(value > self.upper, self.upper, value)
 
     def _reported(self, raw: Tensor) -> Tensor:
         """The numbers that are shown in a table."""

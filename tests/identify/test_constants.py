@@ -95,3 +95,17 @@ def test_a_flat_body_is_a_valid_guess():
 def test_mistakes_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.parametrize("guess", [3e-8, -3e-8])
+@pytest.mark.parametrize("lower, upper", [(-1, 1), (-1, None), (None, 1), (-1e3, 0.5), (-1, 6e-8), (-6e-8, 1)])
+def test_distant_bounds_do_not_round_a_small_constant_away(guess, lower, upper):
+    constant = Constant(torch.tensor(guess, dtype=torch.float32), lower=lower, upper=upper)
+    assert constant().item() == pytest.approx(guess, rel=1e-5, abs=0)
+    for _ in range(8):  # Newton's method, for a third of the guess
+        (slope,) = torch.autograd.grad(constant(), constant.raw)
+        constant.raw.data -= (constant().detach() - guess / 3) / slope
+    assert constant().item() == pytest.approx(guess / 3, rel=1e-4, abs=0)
+    for raw in (-50.0, 50.0):
+        constant.raw.data.fill_(raw)
+        assert constant.lower <= constant() <= constant.upper
