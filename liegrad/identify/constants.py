@@ -76,6 +76,16 @@ class Constant(nn.Module):
         span = torch.where(bounds == 2, far - near, torch.where(bounds == 1, value - near, size))
         offset = torch.where(bounds == 2, ((value - near) / (far - value)).log(), 0)
         self._set_up(unit, torch.zeros_like(value), anchor=anchor, span=span, offset=offset, lower=low, upper=high)
+        self._note_distant_bounds()
+        self.register_load_state_dict_post_hook(Constant._note_distant_bounds)
+
+    def _distant(self) -> Tensor:
+        """Which entries have a bound, and are anchored at their first guess all the same."""
+        return (self.lower.isfinite() | self.upper.isfinite()) & (self.lower < self.anchor) & (self.anchor < self.upper)
+
+    def _note_distant_bounds(self, *_: Any) -> None:
+        """Most constants have none, and are spared those operations at every call."""
+        self._has_distant_bounds = self.anchor.is_meta or bool(self._distant().any())
 
     def _set_up(self, unit: str, raw: Tensor, **buffers: Tensor) -> None:
         super().__init__()
@@ -98,14 +108,13 @@ class Constant(nn.Module):
 
     def _value(self, raw: Tensor) -> Tensor:
         below, above = self.lower.isfinite(), self.upper.isfinite()
-        one_sided, at_bound = below ^ above, (self.anchor == self.lower) | (self.anchor == self.upper)
-        exponent, odds = torch.where(one_sided, raw, 0), raw + self.offset
-        share = odds.sigmoid()
-        # The change of `share` since the start, without a subtraction.
-        gained = (raw / 2).tanh() * (share * (-self.offset).sigmoid() + (-odds).sigmoid() * self.offset.sigmoid())
-        from_bound = torch.where(one_sided, exponent.exp(), share)
-        from_guess = torch.where(one_sided, exponent.expm1(), torch.where(below & above, gained, raw))
-        value = self.anchor + self.span * torch.where(at_bound, from_bound, from_guess)
+        one_sided, two_sided, odds = below ^ above, below & above, raw + self.offset
+        exponent, share = torch.where(one_sided, raw, 0), odds.sigmoid()
+        change = torch.where(one_sided, exponent.exp(), torch.where(two_sided, share, raw))
+        if self._has_distant_bounds:  # the change since the start, without a subtraction
+            gained = (raw / 2).tanh() * (share * (-self.offset).sigmoid() + (-odds).sigmoid() * self.offset.sigmoid())
+            change = torch.where(self._distant(), torch.where(one_sided, exponent.expm1(), gained), change)
+        value = self.anchor + self.span * change
         value = torch.where(value < self.lower, self.lower, value)  # only rounding can pass a bound
         return torch.where(value > self.upper, self.upper, value)
 

@@ -100,7 +100,9 @@ def test_mistakes_are_named(make, message):
 @pytest.mark.parametrize("guess", [3e-8, -3e-8])
 @pytest.mark.parametrize("lower, upper", [(-1, 1), (-1, None), (None, 1), (-1e3, 0.5), (-1, 6e-8), (-6e-8, 1)])
 def test_distant_bounds_do_not_round_a_small_constant_away(guess, lower, upper):
-    constant = Constant(torch.tensor(guess, dtype=torch.float32), lower=lower, upper=upper)
+    constant, saved = Constant(1.0), Constant(torch.tensor(guess, dtype=torch.float32), lower=lower, upper=upper)
+    constant.load_state_dict(saved.state_dict())
+    assert constant() == saved()
     assert constant().item() == pytest.approx(guess, rel=1e-5, abs=0)
     for _ in range(8):  # Newton's method, for a third of the guess
         (slope,) = torch.autograd.grad(constant(), constant.raw)
