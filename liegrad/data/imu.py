@@ -69,7 +69,9 @@ def read_imu(path: Path, options: Mapping[str, Any], poses_needed: bool = True) 
     if options.get("inputs"):
         return _from_columns(path, options)
     files = sorted(Path(place, "data.csv") for place, _, names in _walk(path) if "data.csv" in names)
-    if not (files := [file for file in files if file.parent.name == "imu0"]):
+    if path.is_file() and path.absolute().parent.name == "imu0":
+        files = [path]
+    if not (files := [file for file in files if file.absolute().parent.name == "imu0"]):
         raise DataError(
             f"{path}: there is no imu0/data.csv in it, as in a sequence of EuRoC or TUM-VI. For another log, name the "
             "three columns of the gyroscope and then those of the accelerometer in the read option inputs."

@@ -2,6 +2,7 @@
 
 import dataclasses
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,14 @@ def test_a_prediction_needs_no_later_pose(calibrated, tmp_path, capsys):
     assert "2 recordings" in refusal(capsys, "predict", run, data, "-o", "both.tum")
     assert "no poses beside" in refusal(capsys, "evaluate", run, "cut")
     assert "calibration" in refusal(capsys, "export", run, "-o", "imu.pt2")
+
+
+def test_a_sequence_may_be_named_by_its_imu_file(calibrated, monkeypatch):
+    monkeypatch.chdir(folder := calibrated[0] / "two" / "mav0" / "imu0")
+    (whole,) = read_imu(folder.parents[1], {})
+    for path in (folder / "data.csv", Path("data.csv"), Path()):
+        (found,) = read_imu(path, {})
+        assert found.name == "two" and found.samples.equal(whole.samples) and found.rotation.equal(whole.rotation)
 
 
 def test_a_residual_stays_only_where_it_pays(calibrated, tmp_path):
