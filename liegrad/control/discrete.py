@@ -92,6 +92,22 @@ class DiscreteSystem:
             with suppress(Unlowerable):  # the first call finds that again, and says so
                 # A weight that the field expands to the batch is recorded at that size, but not for a lone sample.
                 self._routines = self._recorded(1) if routines.plain.lowering.contexts else routines
+        if routines is not None and self._depends_on_batch():
+            with suppress(Unlowerable):  # which names the operation, at the first call
+                _ = routines.plain.lowering
+                self._routines = None
+                self._decline("the field's result depends on the size of the batch, as with len(x) or x.numel()")
+
+    @torch.no_grad()
+    def _depends_on_batch(self) -> bool:
+        """Whether samples get other rates in a smaller batch. A recording holds sizes as plain numbers."""
+        (g, u), args = self._example(_EXAMPLE_BATCH), checked_args(self._options.get("args", ()))
+        t, rates = torch.zeros((), dtype=self.dtype, device=self._device), []
+        for size in (_EXAMPLE_BATCH, 2):
+            function = checked_field(self._field, args, self.group, torch.Size([size]), self.dtype)
+            found = function(t, u if u is None else u[:size], *(x[:size] for x in self.group.split(g)))
+            rates.append(found[:2].nan_to_num(0, 0, 0))
+        return bool((rates[0] - rates[1]).abs().max() > torch.finfo(self.dtype).eps ** 0.5 * rates[0].abs().max())
 
     def _recorded(self, size: int) -> StepRoutines | None:
         group, options, (g, u) = self.group, dict(self._options), self._example(size)
@@ -99,7 +115,16 @@ class DiscreteSystem:
         function = checked_field(self._field, args, group, torch.Size([size]), self.dtype)
         with torch.no_grad():
             at = torch.zeros((), dtype=self.dtype, device=self._device), u, *group.split(g)
-            first = captured(self._field, args, (DiscreteSystem, group), function, *at, spared=1, differentiated=True)
+            key = DiscreteSystem, group
+            try:
+                first = captured(self._field, args, key, function, *at, spared=1, differentiated=True)
+            except Exception as error:
+                error.add_note(
+                    f"DiscreteSystem was recording the field on a batch of {size} random states, with "
+                    f"inputs={self.inputs} and dtype={self.dtype}. Pass inputs= and dtype= if the field needs others, "
+                    "and index its arguments from the end, as in x[..., 0]."
+                )
+                raise
         if isinstance(method, str):
             self.reason = method
         elif reason := first.not_replayable or why_not_on_kernel([*at, *first.tensors]):

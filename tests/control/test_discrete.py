@@ -59,6 +59,21 @@ def test_a_field_that_cannot_be_lowered_goes_through_odeint(tmp_path):
         DiscreteSystem(field, Rn(2), 0.5, 2, backend="fused")
 
 
+def test_a_field_that_fails_while_it_is_recorded_is_told_what_it_was_given():
+    weights = torch.eye(2, dtype=F64)
+    with pytest.raises(RuntimeError, match=r"dtype=torch\.float32\. Pass"):
+        DiscreteSystem(lambda t, x: x @ weights, Rn(2), 0.1)
+    with pytest.raises(TypeError, match="inputs=0"):
+        DiscreteSystem(lambda t, x, u: u, Rn(2), 0.1)
+
+
+def test_a_field_that_reads_the_size_of_its_state_is_not_replayed_at_another(tmp_path):
+    system, x = DiscreteSystem(lambda t, x: x / len(x), Rn(2), 0.1, method="euler"), torch.ones(2)
+    assert torch.allclose(system.step(x), 1.05 * x) and torch.allclose(system.linearize(x)[1], 1.05 * torch.eye(2))
+    with pytest.raises(ValueError, match="depends on the size of the batch"):
+        system.export(tmp_path / "model.c")
+
+
 def test_bad_arguments_are_named(tmp_path):
     system, x = DiscreteSystem(lambda t, x, u: u / x, Rn(2), 0.1, 2, method="euler"), torch.ones(2)
     for error, message, action in [
@@ -180,7 +195,9 @@ def test_a_complex_group_with_a_matrix_exponential(tmp_path, no_check):
 @needs_compiler
 def test_a_file_that_differs_from_its_system_is_not_written(tmp_path):
     (tmp_path / "model.c").write_text("the last good one")
-    system = DiscreteSystem(lambda t, x: x / len(x), Rn(2), 0.1)  # recorded at another size of batch than the check's
+    rate = [1.0]
+    system = DiscreteSystem(lambda t, x: rate[0] * x, Rn(2), 0.1)
+    rate[0] = 2.0  # which the check sees, and the recording does not
     with pytest.raises(ValueError, match="Nothing was written"):
         system.export(tmp_path / "model.c")
     assert [x.read_text() for x in tmp_path.iterdir()] == ["the last good one"]
