@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -25,6 +25,8 @@ from liegrad.solve.steppers.varied import Varied
 from liegrad.solve.summary import Summary
 from liegrad.solve.sweeps import Adjoint, Carry, Runner, Stretch, Sweeps
 from liegrad.solve.variation import jvp_by_vjp
+
+_Kept: TypeAlias = Checkpoints | list[Stretch] | None  # with None, the backward takes all steps again
 
 
 class Impatient(Exception):
@@ -66,7 +68,7 @@ class Problem:
         self.stats = SolverStats(backend="eager")
         self._solved: Inputs | None = None
         self._ahead: tuple[Tensor, ...] | None = None
-        self._kept: Checkpoints | list[Stretch] | None = None  # with None, the backward takes all steps again
+        self._kept: _Kept = None
         self._summary: Summary | None = None
 
     def unflatten(self, flat: Sequence[Any]) -> Inputs:
@@ -133,51 +135,56 @@ class Problem:
         return results
 
     def _solve(self, plan: Plan, runner: Runner, backprop: bool) -> tuple[Tensor, ...]:
-        m, rows, first = plan.method, plan.results(), {"g": plan.inputs.state}
-        sweeps, limit, summary = Sweeps(plan, runner, rows), self.options.checkpoints, None
-        keeps = self.differentiable and not backprop
-        kept: Any = None
         if len(plan.t) == 1:
             return self._without_steps(plan, runner)
-        if m.scheduled:
-            self.grid = plan.grid
-            if keeps and limit is not None and limit < sweeps.count - 1:
-                kept = self._checkpoints(sweeps.count, first)
-                carry = kept.advance(sweeps)
-            else:
-                carry, kept = sweeps.advance(first, 0, sweeps.count, keeps, ends=False)
-            if self.options.method.scheduled or not self.stats.steps:
-                self.stats.steps, self.stats.evaluations = sweeps.count, sweeps.count * m.scheme.stages
-        elif m.per_sample:
-            carry, kept = sweeps.choose_separately(first, keeps and limit is None)
-        else:
-            record = keeps and limit is None and self.tapes_shared_steps
-            carry, kept, grid = sweeps.choose_together(first, record)
-            kept = kept if record else None
-        if not m.scheduled:
-            summary = self._summary = Summary.of(carry, plan.batch)
-            check_status(plan, summary, carry["g"])
-            summary.count(self.stats)
-            self.grid = None if m.per_sample else grid
-        results = self._results(plan, rows, sweeps.count if summary is None else self.stats.steps, backprop)
-        outputs = results[: len(first["g"])]
+        m, rows, keeps = plan.method, plan.results(), self.differentiable and not backprop
+        sweeps = Sweeps(plan, runner, rows)
+        carry, kept = (self._take_steps if m.scheduled else self._choose_steps)(sweeps, keeps)
+        results = self._results(plan, rows, sweeps.count if m.scheduled else self.stats.steps, backprop)
+        outputs = results[: len(plan.inputs.state)]
         if m.scheduled and not runner.finite(carry):  # a state that is not finite never recovers
             own = plan.failure(outputs, self.stats.backend)
             raise own or blow_up(plan, outputs, None if backprop else Sweeps(plan, runner))
         if self.may_leave_group:
             check_on_group(plan, carry["g"] if m.per_sample else [x[-1] for x in outputs])
         if keeps:
-            self._count, self._last = sweeps.count, carry
-            if not m.scheduled:
-                self._plan = self.plan(plan.inputs)
-                attempts = summary.attempts if summary is not None and m.per_sample else sweeps.count
-                kept = kept if limit is None else self._checkpoints(attempts, first)
+            self._count, self._last, self._kept = sweeps.count, carry, kept
+            self._plan = plan if m.scheduled else self.plan(plan.inputs)
             if isinstance(kept, Checkpoints):
                 kept.start_from(outputs)
-            self._kept = kept
-        if summary is not None and m.per_sample:
-            results += [x.unsqueeze(0).clone() for x in (*carry["g"], summary.table)]
+        if m.per_sample and self._summary is not None:
+            results += [x.unsqueeze(0).clone() for x in (*carry["g"], self._summary.table)]
         return tuple(results)
+
+    def _take_steps(self, sweeps: Sweeps, keeps: bool) -> tuple[Carry, _Kept]:
+        """Scheduled ones. Returns the variables after them and, if it `keeps` them, what the backward starts from."""
+        plan, limit, first = sweeps.plan, self.options.checkpoints, {"g": sweeps.plan.inputs.state}
+        self.grid = plan.grid
+        if keeps and limit is not None and limit < sweeps.count - 1:
+            checkpoints = self._checkpoints(sweeps.count, first)
+            found: tuple[Carry, _Kept] = checkpoints.advance(sweeps), checkpoints
+        else:
+            found = sweeps.advance(first, 0, sweeps.count, keeps, ends=False)
+        if self.options.method.scheduled or not self.stats.steps:  # or else they were counted when they were chosen
+            self.stats.steps, self.stats.evaluations = sweeps.count, sweeps.count * plan.method.scheme.stages
+        return found
+
+    def _choose_steps(self, sweeps: Sweeps, keeps: bool) -> tuple[Carry, _Kept]:
+        """The same for the others. Checkpoints can be placed only once the number of steps is known."""
+        plan, limited, first = sweeps.plan, self.options.checkpoints is not None, {"g": sweeps.plan.inputs.state}
+        per_sample, grid = plan.method.per_sample, None
+        record = keeps and not limited and (per_sample or self.tapes_shared_steps)
+        if per_sample:
+            carry, tape = sweeps.choose_separately(first, record)
+        else:
+            carry, tape, grid = sweeps.choose_together(first, record)
+        summary = self._summary = Summary.of(carry, plan.batch)
+        check_status(plan, summary, carry["g"])
+        summary.count(self.stats)
+        self.grid = grid
+        if keeps and limited:
+            return carry, self._checkpoints(summary.attempts if per_sample else sweeps.count, first)
+        return carry, tape if record else None
 
     def _without_steps(self, plan: Plan, runner: Runner) -> tuple[Tensor, ...]:
         outputs = tuple(torch.stack([x]) for x in plan.inputs.state)
