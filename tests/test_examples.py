@@ -51,6 +51,11 @@ def test_density_of_angles():
     assert scores["mass"] == pytest.approx(1, abs=0.05)
 
 
+def test_diffusion_on_rotations():
+    scores = run("diffusion_on_rotations", steps=150, count=300)
+    assert scores["distance"]["model"] < scores["distance"]["uniform"] / 2 and scores["defect"] < 1e-5
+
+
 def test_kalman_filter():
     results = run("kalman_filter", runs=300, seconds=0.6)
     assert results["normalised"].mean() == pytest.approx(12, abs=0.8)
