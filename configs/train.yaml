@@ -41,6 +41,13 @@ identify: # after training, least squares fits the model's physical constants, i
   max_iterations: 100
   required: false # true: a model without constants, or a fit that fails, is an error
 
+noise: # with model.stochastic=true, the noise is fitted after the drift
+  steps: 200 # on the training windows; half as many then set its scales on the validation windows
+  batch_size: 64
+  samples: 4 # for each window
+  lr: 0.02
+  weight_decay: 5.0 # of its network, which would otherwise learn where the drift fits its training windows best
+
 scorers: {} # NAME: a `_partial_` function (model, windows) -> dict, run on the best checkpoint
 
 layout: # filled in from the data, for the model's config to refer to

@@ -2,6 +2,7 @@
 _target_: liegrad.models.FieldModel
 positions: ${layout.positions}
 solver: ${solver}
+stochastic: false # true: also learn a noise, for forecasts with error bands
 field:
   _target_: ???
   _partial_: true

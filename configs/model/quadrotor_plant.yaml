@@ -3,6 +3,7 @@ _target_: liegrad.models.QuadrotorModel
 positions: ${layout.positions}
 solver: ${solver}
 step: ${layout.step}
+stochastic: false
 field:
   _target_: liegrad.models.QuadrotorField
   _partial_: true

@@ -121,6 +121,7 @@ def _run(command: str, parsed: argparse.Namespace) -> None:
         if parsed.output.suffix.lower() not in (".csv", ".tum", ".txt"):
             raise ValueError(f"{parsed.output} must end in .csv for CSV, or in .tum or .txt for TUM.")
         outputs.append(inference.plot_path(parsed.output))
+        outputs += inference.sample_paths(parsed.output) if parsed.samples else ()
     _check_outputs(outputs, [parsed.data, parsed.checkpoint], parsed.overwrite)
     if densities.holds_flow(checkpoint := read_checkpoint(parsed.checkpoint)):
         if command == "predict" or parsed.horizon is not None:
@@ -128,6 +129,8 @@ def _run(command: str, parsed: argparse.Namespace) -> None:
         with lowering_at_once():
             return densities.evaluate(checkpoint, parsed.data, options, parsed.trust, parsed.output)
     if imus.holds_imu(checkpoint):
+        if command == "predict" and parsed.samples:
+            raise ValueError("This checkpoint holds an IMU's calibration, which has no noise. Drop --samples.")
         with lowering_at_once():
             run = imus.evaluate if command == "evaluate" else partial(imus.predict, start=parsed.start)
             return run(checkpoint, parsed.data, options, parsed.trust, parsed.horizon, output=parsed.output)
@@ -136,7 +139,7 @@ def _run(command: str, parsed: argparse.Namespace) -> None:
         if command == "evaluate":
             return inference.evaluate(trained, parsed.horizon, parsed.output)
         parsed.output.parent.mkdir(parents=True, exist_ok=True)
-        return inference.predict(trained, parsed.horizon, parsed.start, parsed.output)
+        return inference.predict(trained, parsed.horizon, parsed.start, parsed.output, parsed.samples, parsed.seed)
 
 
 def _draw(command: str, parsed: argparse.Namespace) -> None:
@@ -229,6 +232,8 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         help="make one rollout from this time after the first sample (default: cover the data with rollouts, each "
         "from the recorded state where the last one ended)",
     )
+    add("--samples", type=_count, metavar="N", help="of a stochastic model: also write N samples and their quantiles")
+    add("--seed", type=int, default=0, help="the same seed gives the same samples (default: 0)")
     return parser, commands
 
 

@@ -51,6 +51,8 @@ def adopt_model(config: DictConfig, overrides: Sequence[str]) -> None:
             # The default decay suits the default model, and would erase another's weights.
             config.optimizer.weight_decay = (saved.get("optimizer") or {}).get("weight_decay", 0.0)
         _adopt_history(config, model, given)
+        if "model.stochastic" in given and config.model.get("stochastic"):  # a noise can be added to any drift
+            model["stochastic"] = True
         _compare(_renamed(OmegaConf.to_container(config.model, resolve=True)), model, given)
         config.model = model
 

@@ -20,8 +20,10 @@ from liegrad.groups import SE3, SO3, Group, Product, Rn
 from liegrad.groups.constants import Constant
 from liegrad.models.decay import undecayed_parameters
 from liegrad.models.history import HistoryEncoder
+from liegrad.models.noise import BodyNoise
 from liegrad.recipes import Described
-from liegrad.solve import LieODE, odeint
+from liegrad.solve import LieODE, odeint, sdeint
+from liegrad.solve.sde import METHODS
 
 NORMALIZATION_WINDOWS = 100_000
 _ENCODER_WINDOWS = 8192
@@ -42,6 +44,7 @@ class FieldModel(Described):
         solver: keyword arguments of `odeint`.
         history: how many samples before the first state an encoder turns into a better start.
         up: the vertical of the states' world, such as "-y". The field sees a world that is turned to have z up.
+        stochastic: whether it also has a `BodyNoise`, for rollouts with ``noisy=True``. The field is the drift.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class FieldModel(Described):
         solver: Mapping[str, Any] | None = None,
         history: int = 0,
         up: str = "+z",
+        stochastic: bool = False,
     ) -> None:
         super().__init__()
         if up not in UPRIGHT:
@@ -64,6 +68,14 @@ class FieldModel(Described):
         self.solver = dict(solver or {})
         self._check_solver()
         self.encoder = self._history_encoder() if history else None
+        if not isinstance(stochastic, bool):
+            raise ValueError(f"stochastic must be true or false, got {stochastic!r}.")
+        self.stochastic = stochastic
+        if stochastic:
+            if (method := self.solver.get("method", "rk4")) not in METHODS:
+                raise ValueError(f"A stochastic model needs a solver among {', '.join(METHODS)}, not {method!r}.")
+            inputs, upright = getattr(self.field, "inputs", 0), self.symmetry != "full"
+            self.noise = BodyNoise(self.group.dim // 2, inputs, upright, self.hidden_size)
 
     def _history_encoder(self) -> HistoryEncoder:
         return HistoryEncoder(self.history, self.positions, BodySymmetry((), getattr(self.field, "inputs", 0)))
@@ -101,12 +113,41 @@ class FieldModel(Described):
         result = _converted(result, first.rotation.dtype, None)
         return result if origin is None or result.position is None else _moved(result, origin)
 
-    def forward(self, first: State, t: Tensor, inputs: Tensor | None = None, history: History | None = None) -> State:
-        """The states (T, *batch) at the times ``t``, (T,) or (T, *batch), under ``inputs`` (T − 1, *batch, m)."""
+    def forward(
+        self,
+        first: State,
+        t: Tensor,
+        inputs: Tensor | None = None,
+        history: History | None = None,
+        *,
+        noisy: bool = False,
+        generator: torch.Generator | None = None,
+    ) -> State:
+        """The states (T, *batch) at the times ``t``, (T,) or (T, *batch), under ``inputs`` (T − 1, *batch, m).
+
+        With ``noisy``, each member of the batch is one sample of a stochastic model's forecast.
+        """
         start, controls = self.start(first, inputs, history)
         group: Any = self.field.group if self.hidden_size else self.group
-        pose, velocity, *_ = odeint(self.field, start, t, group=group, controls=controls, **self.solver)
+        solve: Any = partial(self._with_noise, generator=generator) if noisy else odeint
+        pose, velocity, *_ = solve(self.field, start, t, group=group, controls=controls, **self.solver)
         return self.from_group(pose, velocity)
+
+    def _with_noise(self, field: nn.Module, start: tuple[Tensor, ...], t: Tensor, **options: Any) -> Any:
+        if not (self.stochastic and self.noise.ready):
+            raise ValueError(
+                "The model has no fitted noise. Train it with model.stochastic=true, and open the best checkpoint of "
+                "the finished run."
+            )
+        began, noise = torch.as_tensor(t)[0].to(start[0]), self.noise
+        options = {key: x for key, x in options.items() if key not in ("rtol", "atol", "max_steps", "left_invariant")}
+        options = {"method": "rk4", "calculus": "ito", **options}
+        if (controls := options["controls"]) is None:
+            return sdeint(field, lambda t, g: noise(t - began, g), start, t, **options)
+        options["controls"] = noise.controls(controls)
+        return sdeint(
+            lambda t, g, u: field(t, g, u[..., :-1]), lambda t, g, u: noise(t - began, g, u), start, t, **options
+        )
 
     def start(
         self, first: State, inputs: Tensor | None = None, history: History | None = None

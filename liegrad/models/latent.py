@@ -28,8 +28,9 @@ class LatentModel(FieldModel):
         history: int = 0,
         up: str = "+z",
         smoothing: int = 1,
+        stochastic: bool = False,
     ) -> None:
-        super().__init__(field, positions, solver, history, up)
+        super().__init__(field, positions, solver, history, up, stochastic)
         self.smoothing = max(check_count("smoothing", smoothing), 1)
 
     @property

@@ -144,11 +144,11 @@ class QuadrotorModel(FieldModel):
         history: int = 0,
         up: str = "+z",
         step: float = 0.01,
+        stochastic: bool = False,
     ) -> None:
         solver = dict(solver or {})
-        super().__init__(
-            field, positions, solver | {"step_size": solver.get("step_size") or _LONGEST_STEP * step}, history, up
-        )
+        solver["step_size"] = solver.get("step_size") or _LONGEST_STEP * step
+        super().__init__(field, positions, solver, history, up, stochastic)
         self.trim_logit = nn.Parameter(torch.zeros(6))  # of the share
         self.trim_log_time = nn.Parameter(torch.full((6,), math.log(10 * step))) if history else None
 

@@ -20,8 +20,10 @@ from liegrad.training.run import Run, flatten
 from liegrad.training.tasks.dynamics import dashboard
 from liegrad.training.tasks.dynamics.constants import identify, identify_options
 from liegrad.training.tasks.dynamics.datamodule import WindowDataModule
+from liegrad.training.tasks.dynamics.forecasts import forecast_table
 from liegrad.training.tasks.dynamics.layout import data_options, note_layout
 from liegrad.training.tasks.dynamics.module import RolloutModule
+from liegrad.training.tasks.dynamics.noise import add_noise, noise_options, report_forecasts
 from liegrad.training.tasks.dynamics.plots import BASELINES
 from liegrad.training.tasks.dynamics.responses import report_responses
 from liegrad.training.tasks.dynamics.scores import score, table
@@ -45,6 +47,7 @@ def fit(run: Run) -> dict[str, Any]:
     module = RolloutModule(build_model(settings["model"], data.dtype, trust=None), run.instantiate("loss"))
     module.normalize(data)
     options = identify_options(settings, module.model)
+    noise = noise_options(settings, module.model)
     scorers, scored = run.instantiate("scorers"), [split for split in data.windows if split != "train"]
     log.info("Windows: %s.", ", ".join(f"{len(windows)} {name}" for name, windows in data.windows.items()))
     metrics = train(
@@ -63,11 +66,16 @@ def fit(run: Run) -> dict[str, Any]:
         log.warning("warning: In training, %d rollouts diverged and gave no gradient.", module.diverged)
     if options is not None:
         metrics |= identify(run, module.model, data.sets["train"], data.horizon, options, metrics["steps"])
+    if noise is not None:
+        add_noise(run, module.model, data.windows, noise)
     for split in scored:
         metrics[split] = _report(run, split, module, data.windows[split], scorers, metrics["steps"])
     metrics |= report_responses(run, module.model, data.windows, metrics["steps"])
     shown = "test" if "test" in metrics else "val"
     print(f"\n{table('Test' if shown == 'test' else 'Validation', metrics[shown])}\n")
+    if noise is not None:
+        report_forecasts(run, module.model, data.windows, metrics)
+        print(f"{forecast_table(metrics[shown]['forecast'])}\n")
     metrics["step_check"] = check_step(module.model, data.windows["val"])
     if run.best.exists():
         print(f"Best checkpoint: {run.best}")

@@ -5,7 +5,7 @@ import logging
 import math
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -22,7 +22,9 @@ from liegrad.models.many_body import ManyBodyModel
 from liegrad.solve import SolverError
 from liegrad.training.run import FORMAT, write_json
 from liegrad.training.tasks.dynamics.constant_velocity import ConstantVelocity
+from liegrad.training.tasks.dynamics.forecasts import Noisy, forecast_table, is_stochastic, score_forecasts
 from liegrad.training.tasks.dynamics.plots import prediction_figure
+from liegrad.training.tasks.dynamics.samples import named_samples, sample_paths, write_quantiles
 from liegrad.training.tasks.dynamics.scores import history_of, rollouts_of, score, table
 
 log = logging.getLogger(__name__)
@@ -75,19 +77,27 @@ def evaluate(trained: Trained, horizon: int | None, output: Path | None) -> None
     windows = Windows(trained.trajectories, horizon, torch.float64, min(history, max(room, 0)))
     scores = score(trained.model, windows)
     print(table("Evaluation", scores))
+    if is_stochastic(model := cast(Any, trained.model)) and model.noise.ready:
+        scores["forecast"] = score_forecasts(model, windows)
+        print(f"\n{forecast_table(scores['forecast'])}")
     if output is not None:
         write_json(output, {"format": FORMAT, **scores})
         print(f"Scores: {output}")
 
 
 @torch.no_grad()
-def predict(trained: Trained, horizon: int | None, start: str | None, output: Path) -> None:
+def predict(
+    trained: Trained, horizon: int | None, start: str | None, output: Path, samples: int | None = None, seed: int = 0
+) -> None:
     """Write predicted states to ``output``, as CSV or TUM by its suffix, and their plot beside it.
 
     Without ``start``, the rollouts tile the data, each from the recorded state where the last one ended. With it, in
-    seconds from the first sample or "end", there is one rollout, which may run past the last sample.
+    seconds from the first sample or "end", there is one rollout, which may run past the last sample. A stochastic
+    model can also write so many ``samples`` of the same rollouts, and their quantiles.
     """
     horizon = trained.horizon if horizon is None else horizon
+    if samples and not is_stochastic(trained.model):
+        raise ValueError("--samples needs a model with noise. Train one with model.stochastic=true.")
     usable = [one for one in trained.trajectories if usable_steps(one) >= (start is None)]
     if not usable:
         raise DataError("The data is too short to start a prediction from.")
@@ -116,6 +126,8 @@ def predict(trained: Trained, horizon: int | None, start: str | None, output: Pa
     count, lost = sum(len(one) - 1 for one in written), sum(map(len, predictions)) - sum(map(len, written))
     if not count:
         raise SolverError(f"Every rollout of {horizon} steps diverged, so nothing was written. Shorten --horizon.")
+    noisy = Noisy(trained.model, torch.Generator().manual_seed(seed))
+    draws = [rollouts(noisy, usable) for _ in range(samples or 0)]
     liegrad.data.write(output, written, overwrite=True)
 
     drawn = [one for one in usable if one.source == predictions[0].source]
@@ -136,6 +148,18 @@ def predict(trained: Trained, horizon: int | None, start: str | None, output: Pa
     print(f"Predicted {count} states, {how}: {output}\nPlot: {plot_path(output)}")
     if lost:
         print(f"Some rollouts DIVERGED, so {lost} more states are missing from the file and the plot.")
+    if draws:
+        _write_samples(output, predictions, draws)
+
+
+def _write_samples(output: Path, predictions: Sequence[Trajectory], draws: Sequence[Sequence[Trajectory]]) -> None:
+    whole, (for_samples, for_quantiles) = named_samples(draws), sample_paths(output)
+    written = [_finite_rows(one) for one in whole]
+    liegrad.data.write(for_samples, [one for one in written if len(one)], overwrite=True)
+    write_quantiles(for_quantiles, predictions, draws)
+    print(f"{len(draws)} samples: {for_samples}\nQuantiles: {for_quantiles}")
+    if lost := sum(map(len, whole)) - sum(map(len, written)):
+        print(f"Some samples DIVERGED, so {lost} states are missing from them and from the quantiles.")
 
 
 def plot_path(output: Path) -> Path:

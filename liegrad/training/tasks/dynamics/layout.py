@@ -55,6 +55,8 @@ def note_layout(config: DictConfig, data: WindowDataModule) -> None:
             learned,
         )
     with open_dict(config.model):
+        if "stochastic" in config.model and not _takes(config, "stochastic") and config.model.pop("stochastic"):
+            raise ValueError(f"{config.model._target_} cannot be stochastic. Choose a model such as model=latent_body.")
         for key, value, default in (("history", windows.history, 0), ("up", example.up, "+z")):
             if (value != default or key in config.model) and _takes(config, key):
                 config.model[key] = value
