@@ -105,7 +105,7 @@ def _by_calls(user: Sequence[UserFunction], choice: Choice) -> Solved:
     # Forward mode is taken from the recording's graph, so it needs one under no_grad too.
     with torch.enable_grad() if transforming() else nullcontext():
         firsts = [_first_evaluation(each, at, options) for each in user]
-        if firsts[0].result is None and first_reason(firsts, "not_replayable"):  # even under `jit` it will be called
+        if first_reason(firsts, "not_replayable") and firsts[0].result is None:  # even under `jit` it will be called
             firsts[0] = _first_evaluation(user[0]._replace(owner=None), at, options)
     if (scheme := m.scheme.suited([x.shape for x in firsts])) is not m.scheme:
         options = choice.options = replace(options, method=(m := m.but(scheme=scheme)))
