@@ -1,6 +1,6 @@
 """The gradient of a neural SDE on SO(3), in liegrad, torchsde and JAX: `python experiments/sde_speed.py [SOLVER ...]`.
 
-Each figure is the least CPU time of a forward and backward pass on one core, in float32, without compilation.
+Each figure is the least time of a forward and backward pass on two cores, in float32, without compilation.
 The scans in JAX are handed liegrad's noise ready drawn, and must give its gradients. The others draw their own.
 """
 
@@ -8,7 +8,7 @@ import os
 import sys
 from functools import partial
 from itertools import product
-from time import process_time
+from time import perf_counter
 
 import numpy as np
 import torch
@@ -150,16 +150,16 @@ SOLVERS = {
 def best_time(run, seconds=0.3):
     times = []
     while len(times) < 4 or sum(times[2:]) < seconds:
-        start = process_time()
+        start = perf_counter()
         run()
-        times.append(process_time() - start)
+        times.append(perf_counter() - start)
     return min(times)
 
 
 def main(names):
     if hasattr(os, "sched_setaffinity"):  # JAX sizes its pool of threads by this
-        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
-    torch.set_num_threads(1)
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    torch.set_num_threads(2)
     for calculus, batch in product(("stratonovich", "ito"), (64, 1024)):
         torch.manual_seed(0)
         problem = Model(), SO3().random(batch), calculus, BrownianPath(0, STEPS * H, (batch, 3), 0)
