@@ -112,7 +112,11 @@ def _scheme_of(method: str | None, calculus: str) -> tuple[str, Stochastic]:
 def _seed(generator: torch.Generator | None) -> int:
     if not isinstance(generator, torch.Generator | None):
         raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}.")
-    drawn = values(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
+    try:
+        drawn = values(torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu"))
+    except RuntimeError as error:
+        error.add_note("Under vmap, jacfwd and hessian, sdeint cannot draw a seed. Pass brownian=BrownianPath(...).")
+        raise
     if drawn.dim():
         raise ValueError("Under vmap, sdeint has one path for all. For different noise, make the mapped axis a batch.")
     return int(drawn)

@@ -244,3 +244,11 @@ def test_bad_options(options, message):
 def test_bad_diffusion(diffusion, message):
     with pytest.raises((ValueError, TypeError, SolverError), match=message):
         sdeint(lambda t, x: x, diffusion, torch.ones(5, 2), [0, 1], Rn(2), step_size=0.3)
+
+
+def test_a_transform_that_refuses_to_draw_a_seed_is_told_the_fix():
+    def solved(k):
+        return sdeint(lambda t, x: -k * x, lambda t, x: 1 + 0 * x, torch.ones(2, 1), [0, 1.0], Rn(1))
+
+    with pytest.raises(RuntimeError, match="Pass brownian="):
+        torch.func.jacfwd(solved)(torch.tensor(1.0))
